@@ -1,0 +1,3 @@
+"""Differentiable Kalman filtering for PyTorch."""
+
+__version__ = "0.1.0"
