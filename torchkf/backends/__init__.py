@@ -1,0 +1,1 @@
+"""Backends compute the same numbers at different speeds. Internal: import from torchkf."""

@@ -1,0 +1,1 @@
+"""Models, results, argument checks and the algebra of one step. Internal: import from torchkf."""

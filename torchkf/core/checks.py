@@ -1,0 +1,145 @@
+"""Checks that read values. They wait for the device, so they can be switched off."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
+
+from torchkf.core.parameters import Covariance, Diagonal
+
+# Both are relative to the standard deviations involved, so neither depends on units. They admit
+# float32 rounding and the steps of a finite-difference check.
+_ASYMMETRY_TOLERANCE = 1e-3
+_EIGENVALUE_TOLERANCE = 1e-5
+# Relative to the largest variance: below this, a variance is a rounded zero.
+_ZERO_VARIANCE = 1e-10
+
+_enabled = True
+
+
+class NumericalError(RuntimeError):
+    """Inference broke down on valid input. The message names the sequence and the step."""
+
+
+class value_checks:
+    """Switch the checks that read values on or off, for the process or within a `with` block.
+
+    They find infinite observations, covariances that are not symmetric and positive
+    semi-definite, and numerical breakdown. Each makes an accelerator wait for the host. Without
+    them, such faults show as NaN. Shapes are always checked.
+
+    Args:
+        enabled: Whether to check values.
+
+    Example:
+        >>> with value_checks(False):
+        ...     pass
+    """
+
+    def __init__(self, enabled: bool) -> None:
+        global _enabled
+        self._previous, _enabled = _enabled, bool(enabled)
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, *exception: Any) -> None:
+        global _enabled
+        _enabled = self._previous
+
+
+def readable(tensor: Tensor) -> Tensor | None:
+    """Return a tensor's plain values (vmapped axes first), or None if not to be checked."""
+    if not _enabled or torch.compiler.is_compiling():
+        return None
+    if _functorch.is_functorch_wrapped_tensor(tensor):
+        inner = readable(_functorch.get_unwrapped(tensor))
+        if inner is None or not _functorch.is_batchedtensor(tensor):
+            return inner
+        return inner.movedim(_functorch.maybe_get_bdim(tensor) - tensor.ndim - 1, 0)
+    if tensor.is_meta or (type(tensor) is not Tensor and is_fake(tensor)):
+        return None
+    return tensor.detach()
+
+
+def first_index(flags: Tensor) -> tuple[int, ...]:
+    """Return the index of the first true entry."""
+    return tuple(flags.nonzero()[0].tolist())
+
+
+def all_finite(tensor: Tensor) -> bool:
+    """Tell whether a readable tensor is finite. The sum settles it unless it overflows."""
+    return math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
+
+
+def check_finite(name: str, tensor: Tensor) -> None:
+    """Raise unless every entry is finite."""
+    values = readable(tensor)
+    if values is not None and not all_finite(values):
+        _reject(name, "finite", values, ~values.isfinite())
+
+
+def check_observations(name: str, tensor: Tensor) -> None:
+    """Raise if an entry is infinite. NaN marks a missing value."""
+    values = readable(tensor)
+    if values is not None and not math.isfinite(values.nansum().item()) and values.isinf().any():
+        _reject(name, "finite where observed (NaN marks a gap)", values, values.isinf())
+
+
+def check_covariance(name: str, cov: Covariance) -> None:
+    """Raise unless the covariance is finite, symmetric and positive semi-definite."""
+    values = readable(cov.variances if isinstance(cov, Diagonal) else cov)
+    if values is None or values.numel() == 0:
+        return
+    check_finite(name, values)
+    if isinstance(cov, Diagonal):
+        if values.min().item() < 0:
+            _reject(name, "made of non-negative variances", values, values < 0)
+    elif not torch.equal(values, values.mT) or torch.linalg.cholesky_ex(values).info.any():
+        _check_borderline_covariance(name, values.cpu().double())
+
+
+def _check_borderline_covariance(name: str, cov: Tensor) -> None:
+    variances = cov.diagonal(dim1=-2, dim2=-1).abs()
+    floor = _ZERO_VARIANCE / _EIGENVALUE_TOLERANCE * variances.amax(-1, keepdim=True)
+    std = torch.where(variances > 0, variances, floor).sqrt()
+    std = torch.where(cov.diagonal(dim1=-2, dim2=-1) < 0, floor.sqrt(), std)
+    std = torch.where(std > 0, std, 1)
+    correlation = cov / std[..., :, None] / std[..., None, :]
+
+    asymmetric = (correlation - correlation.mT).abs() > _ASYMMETRY_TOLERANCE
+    if asymmetric.any():
+        index = first_index(asymmetric)
+        mirror = (*index[:-2], index[-1], index[-2])
+        raise ValueError(
+            f"{name} must be symmetric, got {cov[index].item():.6g} at {index} "
+            f"and {cov[mirror].item():.6g} at {mirror}"
+        )
+    size = cov.shape[-1]
+    slack = _EIGENVALUE_TOLERANCE * math.sqrt(size) * torch.eye(size, device=cov.device)
+    indefinite = torch.linalg.cholesky_ex((correlation + correlation.mT) / 2 + slack).info != 0
+    if indefinite.any():
+        index = first_index(indefinite)
+        lowest = torch.linalg.eigvalsh(cov[index])[0].item()
+        raise ValueError(
+            f"{name} must be positive semi-definite, got an eigenvalue of {lowest:.6g}"
+            + (f" in the matrix at {index}" if index else "")
+        )
+
+
+def _reject(name: str, expected: str, values: Tensor, wrong: Tensor) -> None:
+    index = first_index(wrong)
+    where = f" at {index}" if index else ""
+    raise ValueError(f"{name} must be {expected}, got {values[index].item():.6g}{where}")
+
+
+def breakdown_error(broken: Tensor, remedy: str) -> NumericalError:
+    """Describe the earliest failure of the first failed sequence in `broken`, `(..., T)`."""
+    *sequence, step = first_index(broken)
+    label = sequence[0] if len(sequence) == 1 else tuple(sequence) or 0
+    return NumericalError(f"inference broke down in sequence {label} at step {step}: {remedy}")

@@ -1,0 +1,93 @@
+"""Observations, masks and controls, as every filter takes them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkf.core import checks
+from torchkf.core.convert import Input, read_input, to_common_type
+
+
+def read_data(
+    model: Input, obs_dim: int, y: Any, mask: Any, controls: Any
+) -> tuple[Tensor, Tensor | None]:
+    """Return `y` as `(..., T, m)` with NaN in every gap, and the controls.
+
+    Both have the dtype and the device in which inference is to run.
+    """
+    inputs = {"the model": model, "y": read_input("y", y)}
+    if controls is not None:
+        inputs["controls"] = read_input("controls", controls)
+    tensors = to_common_type(inputs)
+    y = _as_sequence("y", tensors["y"], obs_dim)
+    if y.shape[-2] == 0:
+        raise ValueError(f"y must have at least one step, got shape {tuple(y.shape)}")
+    if mask is not None:
+        y = torch.where(read_mask(mask, y), y, math.nan)
+    checks.check_observations("y", y)
+    return y, tensors.get("controls")
+
+
+def read_mask(mask: Any, y: Tensor) -> Tensor:
+    """Return a mask of steps or of components as booleans that broadcast to `y`, `(..., T, m)`.
+
+    A mask with the axes of `y` is per component. One with fewer is per step if it fits that way.
+    """
+    mask, _, device = read_input("mask", mask)
+    if device is not None and device != y.device:
+        raise ValueError(f"mask must be on the same device as y ({y.device}), got {device}")
+    if mask.dtype != torch.bool:
+        values = checks.readable(mask)
+        if values is not None and (other := (values != 0) & (values != 1)).any():
+            raise ValueError(
+                "mask must be boolean, or hold only 0 and 1 (True = observed), "
+                f"got {values[other][0].item():.6g} in {mask.dtype}"
+            )
+        mask = mask != 0
+    mask = mask.to(y.device)
+    if mask.ndim < y.ndim and _fits(mask.unsqueeze(-1), y):
+        return mask.unsqueeze(-1)
+    if _fits(mask, y):
+        return mask
+    raise ValueError(
+        f"mask must have shape {tuple(y.shape)} (per component) or {tuple(y.shape[:-1])} "
+        f"(per step), got {tuple(mask.shape)}"
+    )
+
+
+def read_controls(controls: Tensor, control_dim: int, steps: int) -> Tensor:
+    """Return the `T - 1` controls that act on `T` steps, `(..., T - 1, k)`."""
+    controls = _as_sequence("controls", controls, control_dim)
+    controls = transition_entries("controls", controls, -2, steps)
+    checks.check_finite("controls", controls)
+    return controls
+
+
+def transition_entries(name: str, values: Tensor, axis: int, steps: int) -> Tensor:
+    """Return the `T - 1` entries that act on `T` steps."""
+    if values.shape[axis] != steps - 1 and values.shape[axis] != steps:
+        raise ValueError(
+            f"{name} must have {steps - 1} or {steps} entries in time for {steps} steps, "
+            f"got {values.shape[axis]}"
+        )
+    return values.narrow(axis, 0, steps - 1) if values.shape[axis] == steps else values
+
+
+def _as_sequence(name: str, values: Tensor, size: int) -> Tensor:
+    if values.ndim == 1 and size == 1:
+        return values.unsqueeze(-1)
+    if values.ndim < 2 or values.shape[-1] != size:
+        raise ValueError(f"{name} must have shape (..., T, {size}), got {tuple(values.shape)}")
+    return values
+
+
+def _fits(mask: Tensor, y: Tensor) -> bool:
+    if not 2 <= mask.ndim <= y.ndim:
+        return False
+    return all(
+        mask.shape[-i] == 1 or mask.shape[-i] == y.shape[-i] for i in range(1, mask.ndim + 1)
+    )

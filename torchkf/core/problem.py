@@ -1,0 +1,122 @@
+"""A model and its data in the one layout that every backend reads."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkf.core import linalg
+from torchkf.core.algebra import Moments, Transition
+from torchkf.core.convert import broadcast_batch, cast, full_precision
+from torchkf.core.model import LinearGaussianSSM
+from torchkf.core.observations import read_controls, read_data, transition_entries
+from torchkf.core.parameters import Covariance, as_matrix, map_values, unwrap, wrap
+from torchkf.core.shapes import own_axes
+
+
+class Problem(NamedTuple):
+    """Checked tensors of one dtype, each with one batch axis and one time axis.
+
+    An axis of length 1 is shared by all sequences or all steps. Otherwise the batch axis has
+    length B, and the time axis T - 1 for the transition and T for the emission. Controls are
+    folded into the transition offset, and the emission offset and the mask into `y`.
+    """
+
+    y: Tensor  # (B, T, m), NaN where missing
+    initial_mean: Tensor  # (B, 1, n)
+    initial_cov: Covariance  # (B, 1, n, n)
+    transition_matrix: Tensor  # (B, T - 1, n, n)
+    transition_offset: Tensor  # (B, T - 1, n)
+    transition_cov: Covariance  # (B, T - 1, n, n)
+    emission_matrix: Tensor  # (B, T, m, n)
+    emission_cov: Covariance  # (B, T, m, m)
+
+    @property
+    def prior(self) -> Moments:
+        """The state at the first step, `(B, n)` and `(B, n, n)`."""
+        batch = self.y.shape[0]
+        cov = linalg.symmetrize(as_matrix(self.initial_cov)[:, 0])
+        return Moments(self.initial_mean[:, 0].expand(batch, -1), cov.expand(batch, -1, -1))
+
+    @property
+    def transition(self) -> Transition:
+        """The transitions of all steps."""
+        return Transition(self.transition_matrix, self.transition_offset, self.transition_cov)
+
+
+def entries(parameter: Any, count: int) -> list[Any]:
+    """Split a parameter of a `Problem` into `count` steps.
+
+    One `unbind` has a gradient of linear cost, where indexing each step has a quadratic one.
+    """
+    values, _, diagonal = unwrap(parameter)
+    steps = [wrap(step, False, diagonal) for step in values.unbind(1)]
+    return steps * count if len(steps) == 1 else steps
+
+
+def prepare(
+    model: LinearGaussianSSM, y: Any, mask: Any = None, controls: Any = None
+) -> tuple[Problem, torch.Size]:
+    """Check the arguments of an inference function, and return them with their batch shape."""
+    if not isinstance(model, LinearGaussianSSM):
+        raise TypeError(f"model must be a LinearGaussianSSM, got {type(model).__name__}")
+    model._check_controlled("controls", controls)
+    y, controls = read_data(model._as_input(), model.obs_dim, y, mask, controls)
+    model._check_values()
+    steps = y.shape[-2]
+
+    shapes = [("y", y.shape[:-2]), *model._batch_shapes()]
+    if controls is not None:
+        controls = read_controls(controls, unwrap(model.control_matrix).values.shape[-1], steps)
+        shapes.append(("controls", controls.shape[:-2]))
+    batch_shape = broadcast_batch(shapes)
+
+    flat: dict[str, Any] = {}
+    for name, item in model._parameters().items():
+        values, axis = cast(item.values, y.dtype, y.device), -len(own_axes(name, item)) - 1
+        if item.time_varying:
+            values = _checked_entries(name, values, axis, steps)
+        event_shape = values.shape[axis:] if item.time_varying else (1, *values.shape[axis + 1 :])
+        leading = values.shape[: axis if item.time_varying else axis + 1]
+        flat[name] = wrap(_flatten(values, leading, event_shape, batch_shape), False, item.diagonal)
+
+    y = _flatten(y, y.shape[:-2], y.shape[-2:], batch_shape)
+    if y.shape[0] != math.prod(batch_shape):
+        y = y.expand(math.prod(batch_shape), -1, -1)
+    if "emission_offset" in flat:
+        y = y - flat.pop("emission_offset")
+    if "transition_offset" not in flat:
+        flat["transition_offset"] = y.new_zeros(1, 1, model.state_dim)
+    if controls is not None:
+        controls = _flatten(controls, controls.shape[:-2], controls.shape[-2:], batch_shape)
+        with full_precision(y.device):
+            push = torch.einsum("...ij,...j->...i", flat.pop("control_matrix"), controls)
+        flat["transition_offset"] = flat["transition_offset"] + push
+    if steps == 1:
+        # No transition acts. Summing no entries leaves one of zeros, and a gradient of zero.
+        for name in ("transition_matrix", "transition_offset", "transition_cov"):
+            flat[name] = map_values(lambda values: values.sum(1, keepdim=True), flat[name])
+    return Problem(y=y, **flat), batch_shape
+
+
+def _checked_entries(name: str, values: Tensor, axis: int, steps: int) -> Tensor:
+    if not name.startswith("emission"):
+        return transition_entries(name, values, axis, steps)
+    if values.shape[axis] != steps:
+        raise ValueError(
+            f"{name} must have {steps} entries in time, one for each step of y, "
+            f"got {values.shape[axis]}"
+        )
+    return values
+
+
+def _flatten(values: Tensor, leading: Any, event_shape: Any, batch_shape: torch.Size) -> Tensor:
+    count = math.prod(leading)
+    if count != 1 and leading != batch_shape:
+        values = values.expand(*batch_shape, *values.shape[len(leading) :])
+        count = math.prod(batch_shape)
+    shape = (count, *event_shape)
+    return values if values.shape == shape else values.reshape(shape)
