@@ -1,0 +1,1 @@
+"""What NetCDF and Zarr files mean: the CF conventions, GHRSST and the habits of producers."""
