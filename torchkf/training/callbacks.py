@@ -1,0 +1,109 @@
+"""What watches a training run: the guard against divergence, and the keeper of good weights."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+import torch
+from lightning.pytorch.callbacks import Callback, Checkpoint
+from torch import Tensor
+
+from torchkf.core.checks import NumericalError
+
+# A loss this many times the first one has diverged, though it may stay finite for a long time.
+_EXPLOSION = 1e8
+
+
+class DivergenceError(NumericalError):
+    """Training diverged. The module holds its best weights, and the checkpoints are good."""
+
+
+class DivergenceGuard(Callback):
+    """Raises before a broken step can reach the weights, or broken weights a checkpoint."""
+
+    def __init__(self) -> None:
+        self._limit: Tensor | None = None
+        self._loss: Tensor | None = None
+
+    def on_before_backward(self, trainer: pl.Trainer, module: Any, loss: Tensor) -> None:
+        self._loss = loss.detach().reshape(())
+        if self._limit is None:
+            self._limit = _EXPLOSION * self._loss.double().abs().clamp(min=1)
+
+    def on_before_optimizer_step(self, trainer: pl.Trainer, module: Any, optimizer: Any) -> None:
+        if self._loss is not None and self._limit is not None:
+            good = bool(self._loss.isfinite() & (self._loss <= self._limit))
+            if not trainer.strategy.reduce_boolean_decision(good):
+                raise NumericalError(f"the loss is {self._loss.item():.3g}")
+        # A gradient scaler overflows on purpose, and skips those steps itself.
+        if getattr(trainer.precision_plugin, "scaler", None) is None:
+            gradients = [p.grad for p in module.parameters() if p.grad is not None]
+            _require_finite("a gradient", gradients)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        _require_finite("a weight", list(module.parameters()))
+
+
+def _require_finite(what: str, tensors: list[Tensor]) -> None:
+    if not torch.nn.utils.get_total_norm(tensors, math.inf).isfinite():
+        raise NumericalError(f"{what} is not finite")
+
+
+class Keeper(Checkpoint):
+    """Keeps the best weights, writes `best.ckpt` and `last.ckpt`, and stops early.
+
+    The weights that training starts from compete too, so it never ends worse than it began.
+    """
+
+    def __init__(self, directory: Path | None, monitor: str, patience: int | None) -> None:
+        self.directory, self.monitor, self.patience = directory, monitor, patience
+        self.best_score = math.inf
+        self.best_weights: dict[str, Any] | None = None
+        self.waited = 0
+        self.saved: Path | None = None
+
+    def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        partial = trainer.sanity_checking and trainer.num_sanity_val_steps != math.inf
+        if trainer.state.fn != "fit" or partial:
+            return
+        if self.monitor not in trainer.callback_metrics:
+            logged = ", ".join(trainer.callback_metrics) or "none"
+            raise ValueError(f"monitor must be a logged metric ({logged}), got {self.monitor!r}")
+        score = float(trainer.strategy.reduce(trainer.callback_metrics[self.monitor].clone()))
+        if not math.isfinite(score):
+            raise NumericalError(f"{self.monitor} is {score}")
+        self.waited += 1
+        if score < self.best_score:
+            self.best_score, self.waited = score, 0
+            self._remember(trainer, module)
+        if self.patience is not None and self.waited >= self.patience:
+            trainer.should_stop = True
+        if not trainer.sanity_checking and not trainer.is_last_batch:
+            self._save(trainer, "last.ckpt")
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if not trainer.enable_validation or not any(trainer.num_val_batches):
+            self._remember(trainer, module)
+        self._save(trainer, "last.ckpt")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"score": self.best_score, "weights": self.best_weights, "waited": self.waited}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best_score, self.best_weights = state["score"], state["weights"]
+        self.waited = state["waited"]
+
+    def _remember(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.best_weights = {
+            name: value.to("cpu", copy=True) if isinstance(value, Tensor) else value
+            for name, value in module.state_dict().items()
+        }
+        self._save(trainer, "best.ckpt")
+
+    def _save(self, trainer: pl.Trainer, name: str) -> None:
+        if self.directory is not None and not trainer.fast_dev_run:
+            trainer.save_checkpoint(self.directory / name, weights_only=False)
+            self.saved = self.directory / name

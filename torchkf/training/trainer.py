@@ -1,0 +1,184 @@
+"""Lightning's trainer, set up so that a run loses nothing."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from torchkf.core.checks import NumericalError
+from torchkf.training.callbacks import DivergenceError, DivergenceGuard, Keeper
+from torchkf.training.checkpoints import load_checkpoint, load_weights, save_checkpoint
+
+KIND, FORMAT_VERSION = "training", 1
+
+# How inference refuses parameters that have overflowed.
+_BROKEN_PARAMETER = re.compile(r"must be (finite,|symmetric|positive semi-definite)")
+# Advice that does not apply to tensors that are already in memory.
+_IRRELEVANT_WARNINGS = (
+    ".*does not have many workers",
+    ".*smaller than the logging interval",
+    ".*LeafSpec.*deprecated",
+    ".*defined a `validation_step` but have no `val_dataloader`",
+)
+
+
+class _SafeCheckpointIO(CheckpointIO):
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        save_checkpoint(path, checkpoint, kind=KIND, version=FORMAT_VERSION)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return load_checkpoint(path, kind=KIND, version=FORMAT_VERSION)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class Trainer(pl.Trainer):
+    """A Lightning trainer with early stopping, safe checkpoints and a guard against divergence.
+
+    After `fit`, the module holds the weights that validated best, which may be those it started
+    with. Checkpoints are written atomically, carry a format version and load with
+    `weights_only=True`. It takes any LightningModule that logs `monitor`.
+
+    Args:
+        directory: The folder for `best.ckpt`, `last.ckpt` and `logs/`. None writes no files.
+        monitor: The validation metric to minimise.
+        patience: Stop after this many validations without improvement. None never stops early.
+        **kwargs: Those of Lightning's trainer. It uses one device unless `devices` says otherwise.
+    """
+
+    def __init__(
+        self,
+        *,
+        directory: str | os.PathLike | None = None,
+        monitor: str = "val_loss",
+        patience: int | None = 10,
+        **kwargs: Any,
+    ) -> None:
+        if patience is not None and patience < 1:
+            raise ValueError(f"patience must be at least 1, or None, got {patience}")
+        if kwargs.get("enable_checkpointing") is False:
+            directory = None
+        self._keeper = Keeper(None if directory is None else Path(directory), monitor, patience)
+        callbacks = _as_list(kwargs.get("callbacks"))
+        has_bar = any(isinstance(callback, pl.callbacks.ProgressBar) for callback in callbacks)
+        if kwargs.get("enable_progress_bar") is not False and not has_bar:
+            callbacks.append(_ProgressBar())
+        plugins = _as_list(kwargs.get("plugins"))
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            plugins.append(_SafeCheckpointIO())
+        defaults = {
+            "devices": 1,
+            "enable_model_summary": False,
+            "logger": directory is not None and CSVLogger(directory, name="logs"),
+            "num_sanity_val_steps": -1,
+        }
+        kwargs |= {key: value for key, value in defaults.items() if kwargs.get(key) is None}
+        kwargs |= {
+            "callbacks": [*callbacks, DivergenceGuard(), self._keeper],
+            "enable_checkpointing": True,
+            "plugins": plugins,
+        }
+        with _quiet():
+            super().__init__(**kwargs)
+
+    @property
+    def best_score(self) -> float:
+        """The lowest value of `monitor` so far."""
+        return self._keeper.best_score
+
+    def fit(self, model: pl.LightningModule, *args: Any, **kwargs: Any) -> None:
+        """Train, with the arguments of Lightning's `fit`.
+
+        `ckpt_path="last"` resumes from `directory` if it holds a checkpoint, and starts afresh
+        otherwise. An earlier run in `directory` is never overwritten by a new one.
+
+        Raises:
+            DivergenceError: If the loss, a gradient or a weight stops being finite.
+        """
+        keeper = self._keeper
+        resumed = self._resume_from(kwargs.get("ckpt_path"))
+        if resumed is not None:
+            content = load_checkpoint(resumed, kind=KIND, version=FORMAT_VERSION)
+            load_weights(model, content["state_dict"], resumed)
+            keeper.saved = resumed
+        try:
+            with _quiet():
+                super().fit(model, *args, **{**kwargs, "ckpt_path": resumed})
+        except (NumericalError, ValueError) as error:
+            broken = self.global_step > 0 and _BROKEN_PARAMETER.search(str(error))
+            if not isinstance(error, NumericalError) and not broken:
+                raise
+            self._restore_best(model)
+            kept = f" The last good checkpoint is {keeper.saved}." if keeper.saved else ""
+            raise DivergenceError(
+                f"training diverged at step {self.global_step} ({str(error).rstrip('.')}). "
+                f"Try a lower learning rate, or data scaled to about 1.{kept}"
+            ) from error
+        self._restore_best(model)
+
+    def _resume_from(self, requested: Any) -> Path | None:
+        directory = self._keeper.directory
+        names = ("best.ckpt",) if requested == "best" else ("last.ckpt", "best.ckpt")
+        earlier = [directory / name for name in names if directory and (directory / name).exists()]
+        if requested in ("last", "best"):
+            return earlier[0] if earlier else None
+        resumed = None if requested is None else Path(requested)
+        continued = self._keeper.saved or (resumed and earlier and _siblings(resumed, earlier[0]))
+        if earlier and not continued and self.is_global_zero:
+            raise FileExistsError(
+                f'{directory} holds an earlier run; resume it with ckpt_path="last", '
+                "or choose another directory"
+            )
+        return resumed
+
+    def _restore_best(self, model: pl.LightningModule) -> None:
+        if self._keeper.best_weights is not None:
+            model.load_state_dict(self._keeper.best_weights)
+
+
+class _ProgressBar(TQDMProgressBar):
+    def get_metrics(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> dict[str, Any]:
+        metrics = super().get_metrics(trainer, pl_module)
+        return {name: value for name, value in metrics.items() if name != "v_num"}
+
+    def init_validation_tqdm(self) -> Any:
+        return pl.callbacks.progress.tqdm_progress.Tqdm(disable=True)
+
+    init_sanity_tqdm = init_validation_tqdm
+
+
+def _siblings(first: Path, second: Path) -> bool:
+    return first.resolve().parent == second.resolve().parent
+
+
+def _as_list(items: Any) -> list[Any]:
+    return [] if items is None else list(items) if isinstance(items, (list, tuple)) else [items]
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hold back Lightning's banners, but not its warnings."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in _IRRELEVANT_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        for logger in loggers:
+            logger.setLevel(max(logger.level, logging.WARNING))
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
