@@ -68,9 +68,19 @@ def collect_smoother(
     `smooth(later, t)` takes the smoothed state of step `t + 1` and returns that of step `t`, with
     Cov(z[t + 1], z[t]).
     """
-    state = steps[-1].filtered
+    terms = [step.log_likelihood for step in steps]
+    return smooth_back(steps[-1].filtered, terms, smooth, moments)
+
+
+def smooth_back(
+    state: State,
+    log_likelihoods: Sequence[Tensor],
+    smooth: Callable[[State, int], tuple[State, Tensor]],
+    moments: Callable[[State], Moments],
+) -> SmootherResult:
+    """Run a smoother back from the last state, given the log-likelihood of each step."""
     states, cross_covs = [moments(state)], []
-    for t in range(len(steps) - 2, -1, -1):
+    for t in range(len(log_likelihoods) - 2, -1, -1):
         state, cross_cov = smooth(state, t)
         states.append(moments(state))
         cross_covs.append(cross_cov)
@@ -78,7 +88,7 @@ def collect_smoother(
     return SmootherResult(
         mean=mean,
         cov=cov,
-        log_likelihood=torch.stack([step.log_likelihood for step in steps], -1).sum(-1),
+        log_likelihood=torch.stack(list(log_likelihoods), -1).sum(-1),
         cross_cov=torch.stack(cross_covs[::-1], -3) if cross_covs else cov[..., :0, :, :],
     )
 

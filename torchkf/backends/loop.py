@@ -12,8 +12,8 @@ from torch import Tensor
 from torchkf.backends import driver
 from torchkf.backends.base import Backend
 from torchkf.backends.driver import State, Step
-from torchkf.core import algebra, linalg
-from torchkf.core.algebra import Moments, Transition
+from torchkf.core import algebra, linalg, smoothing
+from torchkf.core.algebra import Evidence, Moments, Transition
 from torchkf.core.parameters import Covariance
 from torchkf.core.problem import Problem, entries
 from torchkf.core.results import FilterResult, SmootherResult
@@ -23,7 +23,7 @@ class Form(ABC, Generic[State]):
     """A way to carry a Gaussian state, which has a `mean`, and its algebra for one step."""
 
     def noise(self, cov: Covariance) -> Any:
-        """Convert the transition noise of all steps at once to what `predict` takes."""
+        """Do once, for all steps, what `predict` and `update` would do to a noise at each."""
         return cov
 
     @abstractmethod
@@ -44,14 +44,15 @@ class Form(ABC, Generic[State]):
     ) -> tuple[State, Tensor]:
         """Condition on an innovation with NaN in its gaps, and return the log-likelihood too."""
 
-    @abstractmethod
-    def smoother(
-        self, filtered: Sequence[State], transition: Transition
-    ) -> Callable[[State, int], tuple[State, Tensor]]:
-        """Return the step for `driver.collect_smoother`.
+    def record(
+        self, state: State, innovation: Tensor, matrix: Tensor, cov: Covariance
+    ) -> tuple[Any, Tensor]:
+        """Do an `update`, and keep in the state all that `smooth` needs."""
+        return self.update(state, innovation, matrix, cov)
 
-        `filtered` holds all states but the last, and `transition` has a time axis.
-        """
+    @abstractmethod
+    def smooth(self, steps: Sequence[Step[Any]], transition: Transition) -> SmootherResult:
+        """Smooth the steps that `record` made. `transition` has a time axis."""
 
 
 class StandardForm(Form[Moments]):
@@ -71,67 +72,72 @@ class StandardForm(Form[Moments]):
     ) -> tuple[Moments, Tensor]:
         return algebra.update(state, innovation, matrix, cov)
 
-    def smoother(
-        self, filtered: Sequence[Moments], transition: Transition
-    ) -> Callable[[Moments, int], tuple[Moments, Tensor]]:
-        # No gain depends on another, so one batched call finds them all.
-        reversals = split_transition(
-            algebra.reverse(driver.stack_moments(filtered), transition), len(filtered)
-        )
+    def record(
+        self, state: Moments, innovation: Tensor, matrix: Tensor, cov: Covariance
+    ) -> tuple[Evidence, Tensor]:
+        evidence = algebra.weigh(state, innovation, matrix, cov)
+        return evidence, evidence.log_likelihood
 
-        def smooth(later: Moments, t: int) -> tuple[Moments, Tensor]:
-            return algebra.predict(later, reversals[t]), later.cov @ reversals[t].matrix.mT
+    def smooth(self, steps: Sequence[Step[Any]], transition: Transition) -> SmootherResult:
+        predicted_cov = torch.stack([step.predicted.cov for step in steps], 1)
+        fields = zip(*(step.filtered for step in steps), strict=True)
+        evidence = Evidence(*(torch.stack(field, 1) for field in fields))
+        return smoothing.smooth(predicted_cov, evidence, transition, _run_back)
 
-        return smooth
 
-
-def split_transition(transition: Transition, count: int) -> list[Transition]:
-    """Split a transition with a time axis into `count` steps."""
-    matrices, offsets, covs = (entries(part, count) for part in transition)
-    return [Transition(matrices[t], offsets[t], covs[t]) for t in range(count)]
+def _run_back(last: Moments, transitions: Transition) -> Moments:
+    states = [last]
+    for transition in entries(transitions, transitions.matrix.shape[1])[::-1]:
+        states.append(algebra.predict(states[-1], transition))
+    return driver.stack_moments(states[::-1])
 
 
 class LoopBackend(Backend):
-    """Runs one form's algebra step by step."""
+    """Runs one form's algebra step by step.
 
-    def __init__(self, form: Form[Any]) -> None:
-        self.form = form
+    Args:
+        form: The algebra.
+        widen: Whether to compute in the device's widest dtype, and round only the results. In
+            float32, one prediction from a vague prior rounds away what the sensor has told.
+    """
+
+    def __init__(self, form: Form[Any], *, widen: bool = True) -> None:
+        self.form, self.widen = form, widen
 
     def filter(self, problem: Problem) -> FilterResult:
-        steps = self._steps(problem, self._transition(problem))
-        return driver.collect_filter(steps, self.form.moments)
+        steps = self._steps(self._working(problem), self.form.update)
+        return driver.collect_filter(steps, self.form.moments).to(problem.y.dtype)
 
     def smoother(self, problem: Problem) -> SmootherResult:
-        transition = self._transition(problem)
-        steps = list(self._steps(problem, transition))
-        # A single step is never smoothed, but no form should have to handle an empty list.
-        filtered = [step.filtered for step in steps[:-1] or steps]
-        smooth = self.form.smoother(filtered, transition)
-        return driver.collect_smoother(steps, smooth, self.form.moments)
+        working = self._working(problem)
+        steps = list(self._steps(working, self.form.record))
+        return self.form.smooth(steps, working.transition).to(problem.y.dtype)
 
     def log_likelihood(self, problem: Problem) -> Tensor:
-        # A running float32 sum would lose digits over a long sequence.
-        total = torch.zeros((), dtype=linalg.wide_dtype(problem.y.device), device=problem.y.device)
-        for step in self._steps(problem, self._transition(problem)):
-            total = total + step.log_likelihood.to(total.dtype)
+        working = self._working(problem)
+        total = working.y.new_zeros(())
+        for step in self._steps(working, self.form.update):
+            total = total + step.log_likelihood
         return total.to(problem.y.dtype)
 
-    def _transition(self, problem: Problem) -> Transition:
-        matrix, offset, cov = problem.transition
-        return Transition(matrix, offset, self.form.noise(cov))
+    def _working(self, problem: Problem) -> Problem:
+        return problem.to(linalg.wide_dtype(problem.y.device)) if self.widen else problem
 
-    def _steps(self, problem: Problem, transition: Transition) -> Iterator[Step[Any]]:
+    def _steps(
+        self, problem: Problem, absorb: Callable[..., tuple[Any, Tensor]]
+    ) -> Iterator[Step[Any]]:
         steps = problem.y.shape[1]
-        transitions = split_transition(transition, steps - 1)
+        F, b, Q = problem.transition
+        transitions = entries(Transition(F, b, self.form.noise(Q)), steps - 1)
         y = entries(problem.y, steps)
         matrices = entries(problem.emission_matrix, steps)
-        covs = entries(problem.emission_cov, steps)
+        covs = entries(self.form.noise(problem.emission_cov), steps)
 
         def predict(state: Any, t: int) -> Any:
             return self.form.predict(state, transitions[t])
 
         def update(state: Any, t: int) -> tuple[Any, Tensor]:
             expected = linalg.matvec(matrices[t], state.mean)
-            return self.form.update(state, y[t] - expected, matrices[t], covs[t])
+            return absorb(state, y[t] - expected, matrices[t], covs[t])
 
         return driver.filter_steps(self.form.start(problem.prior), steps, predict, update)

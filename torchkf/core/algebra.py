@@ -6,16 +6,17 @@ All arguments broadcast over their leading axes.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchkf.core import linalg
-from torchkf.core.parameters import Covariance, Diagonal, as_matrix, map_values
+from torchkf.core.parameters import Covariance, Diagonal, as_matrix, map_values, variances_of
 
-# Independent components are absorbed this many at a time, so the cost is linear in their number.
-_BLOCK_SIZE = 64
+# Independent components are absorbed this many at a time (or n, if that is more), so the cost is
+# linear in their number.
+_BLOCK_SIZE = 32
 
 
 class Moments(NamedTuple):
@@ -31,6 +32,17 @@ class Transition(NamedTuple):
     matrix: Tensor
     offset: Tensor
     cov: Covariance
+
+
+class Evidence(NamedTuple):
+    """An update with gain K, innovation e and its covariance S, and how it depends on the prior."""
+
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
+    retained: Tensor  # I - K H
+    score: Tensor  # Hᵀ S⁻¹ e
+    curvature: Tensor  # Hᵀ S⁻¹ H
 
 
 def predict(state: Moments, transition: Transition) -> Moments:
@@ -49,34 +61,61 @@ def update(state: Moments, innovation: Tensor, H: Tensor, R: Covariance) -> tupl
     dtype, wide = innovation.dtype, linalg.wide_dtype(innovation.device)
     P, innovation, H = state.cov.to(wide), innovation.to(wide), H.to(wide)
     R = map_values(lambda values: values.to(wide), R)
-    observed = ~innovation.isnan()
+    shift, P, _, log_likelihood = _condition(P, innovation.unsqueeze(-1), H, R)
+    return Moments(state.mean + shift[..., 0].to(dtype), P.to(dtype)), log_likelihood.to(dtype)
 
-    if not isinstance(R, Diagonal) or H.shape[-2] <= _BLOCK_SIZE:
-        shift, P, log_likelihood = _absorb(P, innovation, observed, H, R)
-    else:
-        shift, log_likelihood = torch.zeros_like(P[..., 0]), P.new_zeros(())
-        for e, seen, rows, variances in zip(
-            innovation.split(_BLOCK_SIZE, -1),
-            observed.split(_BLOCK_SIZE, -1),
-            H.split(_BLOCK_SIZE, -2),
-            R.variances.split(_BLOCK_SIZE, -1),
-            strict=True,
-        ):
-            e = e - linalg.matvec(rows, shift)
-            block_shift, P, term = _absorb(P, e, seen, rows, Diagonal(variances))
-            shift, log_likelihood = shift + block_shift, log_likelihood + term
-    return Moments(state.mean + shift.to(dtype), P.to(dtype)), log_likelihood.to(dtype)
+
+def weigh(state: Moments, innovation: Tensor, H: Tensor, R: Covariance) -> Evidence:
+    """Do an `update` in the dtype that is given, and keep what smoothers and scans need."""
+    columns = linalg.join(innovation.unsqueeze(-1), H)
+    shift, P, gram, log_likelihood = _condition(state.cov, columns, H, R)
+    mean, retained = state.mean + shift[..., 0], linalg.identity_like(P) - shift[..., 1:]
+    return Evidence(mean, P, log_likelihood, retained, gram[..., 1:, 0], gram[..., 1:, 1:])
+
+
+def block_size(state_dim: int) -> int:
+    """Return how many independent components are absorbed at a time."""
+    return max(_BLOCK_SIZE, state_dim)
+
+
+def blocks(values: Tensor, H: Tensor, R: Any) -> list[tuple[Tensor, Tensor, Any]]:
+    """Split an emission, and `values` of shape `(..., m, k)`, into independent groups of rows."""
+    size = block_size(H.shape[-1])
+    if not isinstance(R, Diagonal) or H.shape[-2] <= size:
+        return [(values, H, R)]
+    noises = [Diagonal(variances) for variances in R.variances.split(size, -1)]
+    return list(zip(values.split(size, -2), H.split(size, -2), noises, strict=True))
+
+
+def _condition(
+    P: Tensor, columns: Tensor, H: Tensor, R: Covariance
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return K E, the posterior covariance, Eᵀ S⁻¹ E and the log-likelihood.
+
+    The first of the `columns` E is the innovation.
+    """
+    first, *others = blocks(columns, H, R)
+    shift, P, gram, log_likelihood = _absorb(P, *first)
+    for E, rows, noise in others:
+        more_shift, P, more_gram, term = _absorb(P, E - rows @ shift, rows, noise)
+        shift, gram, log_likelihood = shift + more_shift, gram + more_gram, log_likelihood + term
+    return shift, P, gram, log_likelihood
 
 
 def _absorb(
-    P: Tensor, e: Tensor, observed: Tensor, H: Tensor, R: Covariance
-) -> tuple[Tensor, Tensor, Tensor]:
-    e = torch.where(observed, e, 0)
-    H = torch.where(observed.unsqueeze(-1), H, 0)
+    P: Tensor, E: Tensor, H: Tensor, R: Covariance
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    observed = ~E[..., 0].isnan()
+    E, H = torch.where(observed.unsqueeze(-1), E, 0), torch.where(observed.unsqueeze(-1), H, 0)
     HP = H @ P
-    factor = linalg.cholesky(linalg.restrict(linalg.symmetrize(HP @ H.mT + as_matrix(R)), observed))
+    S = linalg.restrict(linalg.symmetrize(HP @ H.mT + as_matrix(R)), observed)
+    factor = linalg.cholesky(S)
     K = linalg.solve_factored(factor, HP).mT
-    return linalg.matvec(K, e), joseph(P, K, H, R), linalg.log_density(e, factor, observed)
+    white, std = linalg.solve_lower(factor, E), variances_of(factor)
+    # Rounding can leave a singular matrix with a positive pivot.
+    std = torch.where(std.square() > 4 * torch.finfo(S.dtype).eps * variances_of(S), std, torch.nan)
+    log_likelihood = linalg.whitened_log_density(white[..., 0], std, observed)
+    return K @ E, joseph(P, K, H, R), white.mT @ white, log_likelihood
 
 
 def joseph(P: Tensor, K: Tensor, H: Tensor, R: Covariance) -> Tensor:

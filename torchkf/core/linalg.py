@@ -18,6 +18,12 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
+def join(*blocks: Tensor) -> Tensor:
+    """Put matrices side by side, broadcasting their leading axes."""
+    leading = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    return torch.cat([block.expand(*leading, block.shape[-1]) for block in blocks], -1)
+
+
 def symmetrize(matrix: Tensor) -> Tensor:
     """Return the symmetric part of a matrix."""
     return (matrix + matrix.mT) / 2
@@ -132,4 +138,6 @@ def semidefinite_factor(cov: Covariance) -> Tensor:
     """
     if isinstance(cov, Diagonal):
         return torch.diag_embed(safe_sqrt(cov.variances))
-    return solve_lower(*_factor_independent(cov, cov)).mT.tril().to(cov.dtype)
+    factor = solve_lower(*_factor_independent(cov, cov)).mT
+    # Above the diagonal is only rounding, but its derivative turns the range of a singular matrix.
+    return (factor - factor.detach().triu(1)).to(cov.dtype)

@@ -46,12 +46,19 @@ class Problem(NamedTuple):
         """The transitions of all steps."""
         return Transition(self.transition_matrix, self.transition_offset, self.transition_cov)
 
+    def to(self, dtype: torch.dtype) -> Problem:
+        """Cast every tensor."""
+        return Problem(*(map_values(lambda values: values.to(dtype), part) for part in self))
+
 
 def entries(parameter: Any, count: int) -> list[Any]:
-    """Split a parameter of a `Problem` into `count` steps.
+    """Split a parameter of a `Problem`, or a named tuple of them, into `count` steps.
 
     One `unbind` has a gradient of linear cost, where indexing each step has a quadratic one.
     """
+    if isinstance(parameter, tuple):
+        parts = [entries(part, count) for part in parameter]
+        return [type(parameter)(*(part[t] for part in parts)) for t in range(count)]
     values, _, diagonal = unwrap(parameter)
     steps = [wrap(step, False, diagonal) for step in values.unbind(1)]
     return steps * count if len(steps) == 1 else steps

@@ -5,8 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from torchkf.backends.loop import Form, StandardForm
+from torchkf.linear.square_root import SquareRootForm
+from torchkf.linear.ud import UDForm
 
-_FORMS: dict[str, Form[Any]] = {"standard": StandardForm()}
+_FORMS: dict[str, Form[Any]] = {
+    "standard": StandardForm(),
+    "sqrt": SquareRootForm(),
+    "ud": UDForm(),
+}
 
 
 def get_form(name: str) -> Form[Any]:

@@ -1,0 +1,72 @@
+"""The smoother on means and covariances, as two recursions of the same affine kind.
+
+The first carries back the gradient r and the curvature N of the later observations' log-density
+(Bryson and Frazier). It inverts nothing, so singular covariances harm neither it nor its
+derivatives, but its result P - P Fᵀ N F P cancels under a vague prior. At such steps the second
+takes over: Rauch, Tung and Striebel's, which has the opposite strength and weakness.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchkf.core import algebra, checks, linalg
+from torchkf.core.algebra import Evidence, Moments, Transition
+from torchkf.core.parameters import as_matrix, variances_of
+from torchkf.core.results import SmootherResult
+
+# Takes the last state `(B, ...)` and the transitions `(B, T - 1, ...)` from step t + 1 to step t,
+# and returns the states of all steps.
+RunBack = Callable[[Moments, Transition], Moments]
+
+
+def smooth(
+    predicted_cov: Tensor, evidence: Evidence, transition: Transition, run_back: RunBack
+) -> SmootherResult:
+    """Smooth what a filter found. Every tensor starts with a batch axis and a time axis."""
+    mean, cov = evidence.mean, evidence.cov
+    cross_cov = cov[:, :0]
+    if mean.shape[1] > 1:
+        mean, cov, cross_cov = _smooth(predicted_cov, evidence, transition, run_back)
+    total = evidence.log_likelihood.sum(-1)
+    return SmootherResult(mean=mean, cov=cov, cross_cov=cross_cov, log_likelihood=total)
+
+
+def _smooth(
+    predicted_cov: Tensor, evidence: Evidence, transition: Transition, run_back: RunBack
+) -> tuple[Tensor, Tensor, Tensor]:
+    mean, cov, _, retained, score, curvature = evidence
+    F, filtered = transition.matrix, Moments(mean[:, :-1], cov[:, :-1])
+    back = Transition((F @ retained[:, :-1]).mT, score[:, :-1], curvature[:, :-1])
+    r, N = (part[:, 1:] for part in run_back(Moments(score[:, -1], curvature[:, -1]), back))
+
+    FP = F @ filtered.cov
+    NFP = N @ FP
+    means = filtered.mean + linalg.matvec(FP.mT, r)
+    covs = linalg.symmetrize(filtered.cov - FP.mT @ NFP)
+    cross_cov = FP - predicted_cov[:, 1:] @ NFP
+
+    sound = _keeps_digits(FP.detach(), N.detach(), covs.detach())
+    known = checks.readable(sound) if sound.device.type == "cpu" else None
+    if known is not None and known.all():
+        return torch.cat([means, mean[:, -1:]], 1), torch.cat([covs, cov[:, -1:]], 1), cross_cov
+
+    G, offset, noise = algebra.reverse(filtered, transition)
+    both = sound.unsqueeze(-1)
+    back = Transition(
+        torch.where(both, 0, G),
+        torch.where(sound, means, offset),
+        torch.where(both, covs, as_matrix(noise)),
+    )
+    mean, cov = run_back(Moments(mean[:, -1], cov[:, -1]), back)
+    return mean, cov, torch.where(both, cross_cov, cov[:, 1:] @ G.mT)
+
+
+def _keeps_digits(FP: Tensor, N: Tensor, smoothed: Tensor) -> Tensor:
+    """Flag the steps, `(B, T - 1, 1)`, where the subtraction costs under a third of the digits."""
+    terms = linalg.matvec(FP.mT.abs(), variances_of(N).abs().sqrt()).square()
+    share = torch.finfo(FP.dtype).eps ** (1 / 3)
+    return (share * terms <= variances_of(smoothed).abs()).all(-1, keepdim=True)
