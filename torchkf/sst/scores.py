@@ -33,6 +33,8 @@ def _scored_cells(truth: Array, where: Array | None, **estimates: Array) -> list
         vectors.append(torch.as_tensor(array)[counted].double())
         if absent := int((~vectors[-1].isfinite()).sum()):
             raise ValueError(f"{name} must be finite on every scored cell, but {absent} are not")
+        if name == "std" and vectors[-1].min() < 0:
+            raise ValueError(f"std must not be negative, got {vectors[-1].min().item():.6g}")
     return vectors
 
 
