@@ -1,0 +1,177 @@
+"""Forecasts, imputed observations and standardised innovations."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkf.core import algebra, linalg
+from torchkf.core.algebra import Moments, Transition
+from torchkf.core.convert import full_precision
+from torchkf.core.gaussian import Gaussian
+from torchkf.core.model import LinearGaussianSSM
+from torchkf.core.observations import read_data
+from torchkf.core.parameters import Diagonal, as_matrix, variances_of
+from torchkf.core.results import Marginals
+from torchkf.linear import timeline
+from torchkf.linear.inference import kalman_filter, kalman_smoother
+from torchkf.linear.sampling import read_count
+
+
+class Forecast(NamedTuple):
+    """The distribution of each coming step. Both have a `mean`, a `cov` and a `std`.
+
+    Attributes:
+        states: With a mean of shape `(..., steps, n)`.
+        observations: With a mean of shape `(..., steps, m)`. It includes the sensor's noise.
+    """
+
+    states: Gaussian
+    observations: Gaussian
+
+
+def forecast(
+    model: LinearGaussianSSM,
+    y: Any,
+    steps: int,
+    mask: Any = None,
+    controls: Any = None,
+    *,
+    variances_only: bool = False,
+    form: str = "standard",
+    backend: str = "auto",
+) -> Forecast:
+    """Predict the states and observations of the steps that follow `y`.
+
+    Controls and time-varying parameters must cover all `T + steps` steps.
+
+    Args:
+        model: The model.
+        y: Observations, `(..., T, m)`. Or a `Gaussian`, such as a streaming state, which counts
+            as the state of step 0, with T = 1.
+        steps: How far to look ahead.
+        mask: As in `kalman_filter`, for the `T` steps of `y`.
+        controls: `(..., T + steps - 1, k)` or `(..., T + steps, k)`.
+        variances_only: Leave out the covariances between observed components, which take
+            m × m numbers a step.
+        form: As in `kalman_filter`.
+        backend: As in `kalman_filter`.
+
+    Example:
+        >>> model = LinearGaussianSSM(
+        ...     initial_mean=0.0, initial_cov=1.0, transition_matrix=1.0, transition_cov=1.0,
+        ...     emission_matrix=1.0, emission_cov=1.0,
+        ... )
+        >>> forecast(model, [[2.0]], 2).observations.variance
+        tensor([[2.5000],
+                [3.5000]])
+    """
+    timeline.check_linear(model)
+    steps = read_count("steps", steps, 1)
+    if isinstance(y, Gaussian):
+        if mask is not None:
+            raise ValueError("mask must be None when y is a Gaussian state")
+        model = model.replace(initial_mean=y.mean, initial_cov=y.cov)
+        y, mask = np.zeros((1, model.obs_dim), dtype=bool), [[False]]
+    y, controls = read_data(model._as_input(), model.obs_dim, y, mask, controls)
+    y = torch.nn.functional.pad(y, (0, 0, 0, steps), value=math.nan)
+    filtered = kalman_filter(model, y, None, controls, form, backend)
+    states = Moments(filtered.mean[..., -steps:, :], filtered.cov[..., -steps:, :, :])
+
+    H, d, R = timeline.emissions(model, y, slice(-steps, None))
+    with full_precision(y.device):
+        if variances_only:
+            variance = timeline.sandwich_diagonal(H, states.cov) + variances_of(R)
+            observed = Gaussian._unchecked(timeline.apply(H, states.mean) + d, Diagonal(variance))
+        else:
+            observed = Gaussian._unchecked(*algebra.predict(states, Transition(H, d, R)))
+    return Forecast(Gaussian._unchecked(*states), observed)
+
+
+def impute(
+    model: LinearGaussianSSM,
+    y: Any,
+    mask: Any = None,
+    controls: Any = None,
+    *,
+    form: str = "standard",
+    backend: str = "auto",
+) -> Marginals:
+    """Fill the gaps of `y` with their mean and variance given all observations, `(..., T, m)`.
+
+    Observed values are kept, with variance zero. The variance of a gap includes the sensor's
+    noise, less what correlated components of the same step reveal. The arguments are those of
+    `kalman_filter`.
+
+    Example:
+        >>> model = LinearGaussianSSM(
+        ...     initial_mean=0.0, initial_cov=1.0, transition_matrix=1.0, transition_cov=1.0,
+        ...     emission_matrix=1.0, emission_cov=1.0,
+        ... )
+        >>> impute(model, [2.0, float("nan"), 8.0]).mean.flatten()
+        tensor([2., 4., 8.])
+    """
+    y, controls = timeline.read_sequences(model, y, mask, controls)
+    smoothed = kalman_smoother(model, y, None, controls, form, backend)
+    H, d, R = timeline.emissions(model, y)
+    with full_precision(y.device):
+        signal = timeline.apply(H, smoothed.mean) + d
+        noise, loading, rest = timeline.complete_noise(y - signal, H, R)
+        variance = timeline.sandwich_diagonal(H + loading, smoothed.cov) + variances_of(rest)
+    return Marginals(
+        mean=torch.where(y.isnan(), signal + noise, y),
+        variance=variance.clamp(min=0),
+        log_likelihood=smoothed.log_likelihood,
+    )
+
+
+def standardized_innovations(
+    model: LinearGaussianSSM,
+    y: Any,
+    mask: Any = None,
+    controls: Any = None,
+    *,
+    form: str = "standard",
+    backend: str = "auto",
+) -> Tensor:
+    """Return the one-step prediction errors, whitened, `(..., T, m)` with NaN in the gaps.
+
+    Each is L⁻¹ (y - ŷ), where L is the lower Cholesky factor of the predicted covariance of the
+    step's observed components. If the model is right, all values are independent N(0, 1). The
+    arguments are those of `kalman_filter`.
+
+    Example:
+        >>> model = LinearGaussianSSM(
+        ...     initial_mean=0.0, initial_cov=3.0, transition_matrix=1.0, transition_cov=1.0,
+        ...     emission_matrix=1.0, emission_cov=1.0,
+        ... )
+        >>> standardized_innovations(model, [6.0, float("nan")]).flatten()
+        tensor([3., nan])
+    """
+    y, controls = timeline.read_sequences(model, y, mask, controls)
+    filtered = kalman_filter(model, y, None, controls, form, backend)
+    # As in the filter's update, H P Hᵀ + R may round to a singular matrix in float32.
+    wide = y.to(linalg.wide_dtype(y.device))
+    state = Moments(filtered.predicted_mean.to(wide), filtered.predicted_cov.to(wide))
+    H, d, R = timeline.emissions(model, wide)
+
+    groups = algebra.blocks((wide - d).unsqueeze(-1), H, R)
+    parts = []
+    with full_precision(y.device):
+        for values, rows, noise in groups:
+            innovation = values.squeeze(-1) - timeline.apply(rows, state.mean)
+            parts.append(_whiten(innovation, linalg.sandwich(rows, state.cov) + as_matrix(noise)))
+            if len(parts) < len(groups):
+                state, _ = algebra.update(state, innovation, rows, noise)
+    return torch.cat(parts, -1).to(y.dtype)
+
+
+def _whiten(innovation: Tensor, cov: Tensor) -> Tensor:
+    observed = ~innovation.isnan()
+    factor = linalg.cholesky(linalg.restrict(linalg.symmetrize(cov), observed))
+    white = linalg.solve_lower(factor, torch.where(observed, innovation, 0).unsqueeze(-1))
+    return torch.where(observed, white.squeeze(-1), math.nan)

@@ -1,0 +1,237 @@
+"""The filter one step at a time, for observations that arrive as it runs."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkf.core import checks, linalg
+from torchkf.core.algebra import Moments, Transition
+from torchkf.core.convert import broadcast_batch, cast, full_precision, read_input, to_common_type
+from torchkf.core.gaussian import Gaussian
+from torchkf.core.model import LinearGaussianSSM
+from torchkf.core.observations import read_mask
+from torchkf.core.parameters import TimeVarying, map_values
+from torchkf.linear.factored import Factored
+from torchkf.linear.forms import get_form
+from torchkf.linear.sampling import read_count
+from torchkf.linear.timeline import check_linear
+
+_TRANSITION = ("transition_matrix", "transition_offset", "transition_cov", "control_matrix")
+_EMISSION = ("emission_matrix", "emission_offset", "emission_cov")
+
+
+def kalman_predict(
+    model: LinearGaussianSSM,
+    state: Gaussian,
+    control: Any = None,
+    *,
+    t: int | None = None,
+    **overrides: Any,
+) -> Gaussian:
+    """Advance a state by one step. One that was made from a factor stays factored.
+
+    Args:
+        model: The model.
+        state: The estimate at step `t - 1`.
+        control: `(..., k)`, if the model has a `control_matrix`.
+        t: The step to arrive at. Needed if a transition parameter is `TimeVarying`.
+        **overrides: Transition parameters, by name, to use for this step alone.
+
+    Example:
+        >>> model = LinearGaussianSSM(
+        ...     initial_mean=0.0, initial_cov=1.0, transition_matrix=2.0, transition_cov=1.0,
+        ...     emission_matrix=1.0, emission_cov=1.0,
+        ... )
+        >>> kalman_predict(model, Gaussian(1.0, 1.0), transition_cov=5.0)
+        Gaussian(mean=tensor([2.]), std=tensor([3.]))
+    """
+    return _advance(model, state, None, None, control, t, overrides, _TRANSITION)[0]
+
+
+def kalman_update(
+    model: LinearGaussianSSM,
+    state: Gaussian,
+    y: Any,
+    mask: Any = None,
+    *,
+    t: int | None = None,
+    **overrides: Any,
+) -> tuple[Gaussian, Tensor]:
+    """Condition a state on one observation. One that was made from a factor stays factored.
+
+    Args:
+        model: The model.
+        state: The prediction for step `t`.
+        y: `(..., m)`. NaN marks a missing component, and None a missing step.
+        mask: True where observed, `(..., m)` or `(...)`.
+        t: The step of `y`. Needed if an emission parameter is `TimeVarying`.
+        **overrides: Emission parameters, by name, to use for this step alone.
+
+    Returns:
+        The estimate at step `t`, and the log-likelihood of `y`, `(...)`.
+    """
+    return _advance(model, state, y, mask, None, t, overrides, _EMISSION)
+
+
+def kalman_step(
+    model: LinearGaussianSSM,
+    state: Gaussian | None,
+    y: Any,
+    mask: Any = None,
+    *,
+    t: int | None = None,
+    control: Any = None,
+    **overrides: Any,
+) -> tuple[Gaussian, Tensor]:
+    """Run `kalman_predict` and `kalman_update`. Stepping through a sequence equals `kalman_filter`.
+
+    Args:
+        model: The model.
+        state: The estimate at step `t - 1`. None starts from the model's prior, which is on the
+            first observation, so nothing is predicted.
+        y: `(..., m)`. NaN marks a missing component, and None a missing step.
+        mask: True where observed, `(..., m)` or `(...)`.
+        t: The step of `y`. Needed if a parameter is `TimeVarying`.
+        control: The control of the transition from step `t - 1`, `(..., k)`.
+        **overrides: Transition and emission parameters, by name, to use for this step alone.
+
+    Returns:
+        The estimate at step `t`, and the log-likelihood of `y`, `(...)`.
+
+    Example:
+        >>> model = LinearGaussianSSM(
+        ...     initial_mean=0.0, initial_cov=1.0, transition_matrix=1.0, transition_cov=1.0,
+        ...     emission_matrix=1.0, emission_cov=1.0,
+        ... )
+        >>> state = None
+        >>> for y in [2.0, None, 8.0]:
+        ...     state, log_likelihood = kalman_step(model, state, y)
+        >>> state.mean
+        tensor([6.])
+    """
+    return _advance(model, state, y, mask, control, t, overrides, _TRANSITION + _EMISSION)
+
+
+def _advance(
+    model: LinearGaussianSSM,
+    state: Gaussian | None,
+    y: Any,
+    mask: Any,
+    control: Any,
+    t: int | None,
+    overrides: dict[str, Any],
+    names: tuple[str, ...],
+) -> tuple[Gaussian, Tensor]:
+    """Apply the transition, the emission or both, according to the parameters in `names`."""
+    check_linear(model)
+    for name in overrides:
+        if name not in names:
+            raise TypeError(f"an override must be one of {', '.join(names)}, got {name}")
+    model = model.replace(**overrides) if overrides else model
+    model._check_values()
+    given = {"y": y, "control": control}
+    if state is None and names == _TRANSITION + _EMISSION:
+        state, names, t = model.initial_distribution(), _EMISSION, t or 0
+    else:
+        given["state"] = _check_state(state, model.state_dim).mean
+    assert state is not None
+    predicts = "transition_matrix" in names
+    t = _read_step(model, t, names, int(predicts))
+
+    inputs = {name: read_input(name, value) for name, value in given.items() if value is not None}
+    tensors = to_common_type({"the model": model._as_input()} | inputs)
+    dtype, device = tensors["the model"].dtype, tensors["the model"].device
+
+    def widen(parameter: Any) -> Any:
+        return map_values(lambda values: cast(values, linalg.wide_dtype(device), device), parameter)
+
+    factored = state._cov is None
+    mean, spread = widen(state.mean), widen(state.factor if factored else state.cov)
+    shapes = [("state", mean.shape[:-1]), ("state", spread.shape[:-2]), *model._batch_shapes()]
+    if y is not None:
+        y = widen(_read_observation(tensors["y"], mask, model.obs_dim))
+        shapes.append(("y", y.shape[:-1]))
+    if control is not None:
+        shapes.append(("control", tensors["control"].shape[:-1]))
+    batch = broadcast_batch(shapes)
+    mean, spread = mean.expand(*batch, -1), spread.expand(*batch, -1, -1)
+    log_likelihood = mean.new_zeros(batch)
+
+    form = get_form("sqrt" if factored else "standard")
+    with full_precision(device):
+        carried: Any = (
+            Factored.from_factor(mean, spread)
+            if factored
+            else Moments(mean, linalg.symmetrize(spread))
+        )
+        if predicts:
+            transition = model._transition(t - 1, tensors.get("control"))
+            carried = form.predict(carried, Transition(*map(widen, transition)))
+        if y is not None:
+            H, d, R = (model._entry(name, t) for name in _EMISSION)
+            innovation = (y if d is None else y - widen(d)) - linalg.matvec(widen(H), carried.mean)
+            carried, log_likelihood = form.update(carried, innovation, widen(H), widen(R))
+        spread = carried.factor if factored else carried.cov
+    mean, spread, log_likelihood = (
+        part.to(dtype) for part in (carried.mean, spread, log_likelihood)
+    )
+    _check_finite(mean, spread, log_likelihood, factored)
+    if factored:
+        return Gaussian._unchecked(mean, None, spread), log_likelihood
+    return Gaussian._unchecked(mean, spread), log_likelihood
+
+
+def _check_state(state: Any, size: int) -> Gaussian:
+    if not isinstance(state, Gaussian):
+        raise TypeError(f"state must be a Gaussian, got {type(state).__name__}")
+    if state.mean.shape[-1] != size:
+        raise ValueError(f"state must have {size} components, got {state.mean.shape[-1]}")
+    return state
+
+
+def _read_step(model: LinearGaussianSSM, t: int | None, names: tuple[str, ...], least: int) -> int:
+    if t is not None:
+        return read_count("t", t, least)
+    for name in names:
+        if isinstance(getattr(model, name), TimeVarying):
+            raise ValueError(f"t must be given, since {name} is TimeVarying; got None")
+    return least
+
+
+def _read_observation(y: Tensor, mask: Any, size: int) -> Tensor:
+    y = torch.atleast_1d(y)
+    if y.shape[-1] != size:
+        raise ValueError(f"y must have shape (..., {size}), got {tuple(y.shape)}")
+    if mask is not None:
+        flags, _, device = read_input("mask", mask)
+        flags = flags.to(device or y.device)
+        flags = flags.unsqueeze(-1) if flags.ndim == y.ndim - 1 else flags
+        if flags.ndim > y.ndim or any(
+            ours not in (1, theirs)
+            for ours, theirs in zip(flags.shape[::-1], y.shape[::-1])  # noqa: B905
+        ):
+            raise ValueError(
+                f"mask must have shape {tuple(y.shape)} (per component) or {tuple(y.shape[:-1])} "
+                f"(per step), got {tuple(flags.shape)}"
+            )
+        observed = read_mask(flags.expand_as(y).unsqueeze(-2), y.unsqueeze(-2)).squeeze(-2)
+        y = torch.where(observed, y, math.nan)
+    checks.check_observations("y", y)
+    return y
+
+
+def _check_finite(mean: Tensor, spread: Tensor, log_likelihood: Tensor, factored: bool) -> None:
+    total = checks.readable(log_likelihood + mean.sum(-1) + spread.sum((-2, -1)))
+    if total is None or checks.all_finite(total):
+        return
+    index = checks.first_index(~total.isfinite())
+    where = f" in sequence {index[0] if len(index) == 1 else index}" if index else ""
+    raise checks.NumericalError(
+        f"the step broke down{where}: an observation's predicted variance is not positive, or the "
+        "state overflowed. Try a larger emission_cov"
+        + ("." if factored else " or a state made from a factor.")
+    )
