@@ -1,0 +1,106 @@
+"""Reads the arguments of a ready model, and builds it in the dtype that they ask for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkf.core import checks, linalg
+from torchkf.core.convert import Input, cast, common_type, read_input
+from torchkf.core.model import LinearGaussianSSM
+from torchkf.core.parameters import map_values, unwrap, wrap
+
+
+class Arguments:
+    """Named values in the widest dtype, so that only the finished model is rounded.
+
+    As with any model, one made of numbers and lists alone takes the dtype and device of `y`.
+    `times` never decides the dtype, since timestamps need float64 whatever the model.
+    """
+
+    def __init__(self, **given: Any) -> None:
+        self._inputs = {
+            name: value if isinstance(value, Input) else read_input(name, value)
+            for name, value in given.items()
+            if value is not None
+        }
+        if "times" in self._inputs:
+            self._inputs["times"] = self._inputs["times"]._replace(dtype=None)
+        self._dtype, self._device = common_type(self._inputs)
+        device = self._device or torch.empty(0).device
+        self.like = torch.empty(0, dtype=linalg.wide_dtype(device), device=device)
+
+    def constant(self, values: Any) -> Tensor:
+        """Return numbers or a tensor in the dtype and on the device of the arguments."""
+        return torch.as_tensor(values, dtype=self.like.dtype, device=self.like.device)
+
+    def finite(self, name: str) -> Tensor:
+        """Return an argument that must be finite."""
+        if name not in self._inputs:
+            raise TypeError(f"{name} must hold real numbers, got None")
+        values = cast(self._inputs[name].tensor, self.like.dtype, self.like.device)
+        checks.check_finite(name, values)
+        return values
+
+    def positive(self, name: str, *, or_zero: bool = False) -> Tensor:
+        """Return an argument that must be above zero."""
+        values = self.finite(name)
+        plain = checks.readable(values)
+        if plain is not None and (wrong := plain < 0 if or_zero else plain <= 0).any():
+            checks._reject(name, "at least 0" if or_zero else "positive", plain, wrong)
+        return values
+
+    @property
+    def irregular(self) -> bool:
+        """Whether `times` was given, so that the transition varies in time."""
+        return "times" in self._inputs
+
+    def intervals(self) -> Tensor:
+        """Return the gaps between the `times`, `(..., T - 1)`, or else the `step`, `(..., 1)`."""
+        if not self.irregular:
+            step = self.positive("step") if "step" in self._inputs else self.constant(1)
+            return step.unsqueeze(-1)
+        if "step" in self._inputs:
+            raise ValueError("a model takes one of step and times, got both")
+        times = self._inputs["times"].tensor
+        if times.ndim == 0 or times.shape[-1] == 0:
+            raise ValueError(f"times must have shape (..., T), got {tuple(times.shape)}")
+        # Integer timestamps may have more digits than any float.
+        times = self.finite("times") if times.is_floating_point() else times.long()
+        gaps = cast(times.diff(), self.like.dtype, self.like.device)
+        plain = checks.readable(gaps)
+        if plain is not None and (plain < 0).any():
+            raise ValueError(
+                f"times must be sorted, got a fall after {checks.first_index(plain < 0)}; "
+                "pad a short sequence by repeating its last time"
+            )
+        return gaps
+
+    def over_time(self, values: Tensor, rank: int) -> Any:
+        """Declare a transition parameter that was computed from the `intervals`."""
+        return wrap(values if self.irregular else values.squeeze(-rank - 1), self.irregular, False)
+
+    def build(self, computed: dict[str, Any], /, **given: Any) -> LinearGaussianSSM:
+        """Make a model of `computed` parameters and of the user's own, which take precedence."""
+        parameters = {name: value for name, value in computed.items() if name not in given}
+        inputs = {
+            name: read_input(name, unwrap(v).values) for name, v in given.items() if v is not None
+        }
+        dtype, device = common_type(self._inputs | inputs)
+        options = (device or self.like.device, dtype or self.like.dtype)
+        for name, item in inputs.items():
+            parameters[name] = wrap(item.tensor, *unwrap(given[name])[1:])
+        model = LinearGaussianSSM(
+            **{name: map_values(lambda x: x.to(*options), p) for name, p in parameters.items()}
+        )
+        object.__setattr__(model, "_typed", dtype is not None)
+        object.__setattr__(model, "_placed", device is not None)
+        return model
+
+
+def kronecker(left: Tensor, right: Tensor) -> Tensor:
+    """Return the Kronecker product of the last two axes. The others broadcast."""
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]
+    return product.flatten(-4, -3).flatten(-2)
