@@ -1,0 +1,1 @@
+"""The `fused` backend: whole time loops and their adjoints, compiled for this CPU on first use."""

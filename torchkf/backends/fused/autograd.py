@@ -1,0 +1,121 @@
+"""The operators as functions that autograd, `torch.func` and `torch.compile` understand."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+from torchkf.backends.fused import fallback, operators
+from torchkf.backends.fused.interface import INPUTS, Job
+
+
+def infer(job: Job, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Return the results of a job, differentiable to any order."""
+    if forward_mode_is_on():
+        return fallback.forward(job, inputs)
+    recorded = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    if recorded or torch._C._are_functorch_transforms_active():
+        return _Infer.apply(job.smooth, job.detail, *inputs)
+    return operators.infer(job.smooth, job.detail, inputs)
+
+
+def forward_mode_is_on() -> bool:
+    """Tell whether tensors may carry tangents, for which there are no kernels."""
+    return forward_ad._current_level >= 0
+
+
+class _Infer(torch.autograd.Function):
+    @staticmethod
+    def forward(smooth: bool, detail: int, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(operators.infer(smooth, detail, list(inputs)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.job = Job(inputs[0], inputs[1])
+        ctx.save_for_backward(*inputs[2:])
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
+        job, inputs, wanted = ctx.job, ctx.saved_tensors, tuple(ctx.needs_input_grad[2:])
+        if torch.compiler.is_compiling():
+            found = _Adjoint.forward(job.smooth, job.detail, wanted, *inputs, *bars)
+        elif forward_mode_is_on() or any(_is_legacy_batched(bar) for bar in bars):
+            found = fallback.backward(job, inputs, bars, wanted)
+        else:
+            found = _Adjoint.apply(job.smooth, job.detail, wanted, *inputs, *bars)
+        return None, None, *fallback.scatter(found, wanted)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, smooth: bool, detail: int, *inputs: Tensor) -> Any:
+        batch = _batch_size(inputs[0], axes[2])
+        folded = [
+            _fold(x, axis, info.batch_size, batch, separate=index == 0)
+            for index, (x, axis) in enumerate(zip(inputs, axes[2:], strict=True))
+        ]
+        results = _Infer.apply(smooth, detail, *folded)
+        return tuple(x.unflatten(0, (info.batch_size, batch)) for x in results), (0,) * len(results)
+
+
+class _Adjoint(torch.autograd.Function):
+    """Takes the inputs and then the results' gradients. Its own derivative has no kernel."""
+
+    @staticmethod
+    def forward(smooth: bool, detail: int, wanted: Any, *tensors: Any) -> tuple[Tensor, ...]:
+        inputs, bars = list(tensors[: len(INPUTS)]), list(tensors[len(INPUTS) :])
+        return tuple(operators.infer_adjoint(smooth, detail, inputs, bars, list(wanted)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.job, ctx.wanted = Job(inputs[0], inputs[1]), inputs[2]
+        ctx.save_for_backward(*inputs[3:])
+
+    @staticmethod
+    def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
+        def adjoint(*tensors: Any) -> Sequence[Tensor]:
+            inputs, result_bars = tensors[: len(INPUTS)], tensors[len(INPUTS) :]
+            return fallback.backward(ctx.job, inputs, result_bars, ctx.wanted)
+
+        wanted = ctx.needs_input_grad[3:]
+        found = fallback.pull_back(adjoint, ctx.saved_tensors, bars, wanted)
+        return None, None, None, *fallback.scatter(found, wanted)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, smooth: bool, detail: int, wanted: Any, *tensors: Any) -> Any:
+        axes, count = axes[3:], info.batch_size
+        batch = _batch_size(tensors[0], axes[0])
+        # Each mapped call has gradients of its own, even in a parameter that they share.
+        separate = [True, *wanted[1:]] + [True] * (len(tensors) - len(INPUTS))
+        folded = [
+            None if x is None else _fold(x, axis, count, batch, own)
+            for x, axis, own in zip(tensors, axes, separate, strict=True)
+        ]
+        sizes = [_batch_size(tensors[i], axes[i]) for i, want in enumerate(wanted) if want]
+        found = [
+            x.unflatten(0, (count, batch)) for x in _Adjoint.apply(smooth, detail, wanted, *folded)
+        ]
+        pairs = zip(found, sizes, strict=True)
+        gradients = tuple(x if size == batch else x.sum(1, keepdim=True) for x, size in pairs)
+        return gradients, (0,) * len(gradients)
+
+
+def _batch_size(tensor: Tensor, mapped_axis: int | None) -> int:
+    return tensor.shape[1 if mapped_axis == 0 else 0]
+
+
+def _fold(tensor: Tensor, axis: int | None, count: int, batch: int, separate: bool) -> Tensor:
+    """Merge the mapped axis into the batch axis. A tensor that all share may stay shared."""
+    if axis is None and tensor.shape[0] == 1 and not separate:
+        return tensor
+    tensor = tensor.unsqueeze(0) if axis is None else tensor.movedim(axis, 0)
+    return tensor.expand(count, batch, *tensor.shape[2:]).flatten(0, 1)
+
+
+def _is_legacy_batched(tensor: Tensor | None) -> bool:
+    """`torch.autograd.grad(is_grads_batched=True)` uses a vmap that takes no custom rules."""
+    return tensor is not None and _functorch.is_legacy_batchedtensor(tensor)

@@ -1,0 +1,147 @@
+"""Running the kernels on plain CPU tensors.
+
+Inputs are the tensors of a `Problem`, where a covariance of three axes is a diagonal.
+"""
+
+from __future__ import annotations
+
+import array
+import math
+import threading
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchkf.backends.fused import compiler, threads
+from torchkf.backends.fused.interface import FIELDS, HEADER, INPUTS, RESULTS, Job, Layout, Variant
+from torchkf.backends.fused.space import LARGEST_IN_REGISTERS
+
+# Beyond this, a matrix for each lane no longer fits the first-level cache.
+_LARGEST_ACROSS_SEQUENCES = 12
+_TAPE_BYTES = 8 << 20
+# Fresh pages cost more than the arithmetic, so each thread keeps this much for its next call.
+_KEPT_BYTES = 64 << 20
+# With fewer multiplications than this, waking a thread costs more than it saves.
+_WORK_PER_THREAD = 100_000
+_ABSENT = (0,) * len(FIELDS)
+
+_kept = threading.local()
+
+
+def empty_results(job: Job, inputs: Sequence[Tensor]) -> list[Tensor]:
+    (batch, steps, _), n = inputs[0].shape, inputs[1].shape[-1]
+    shapes = {
+        "log_likelihood": (batch,),
+        "mean": (batch, steps, n),
+        "cov": (batch, steps, n) if job.detail == 1 else (batch, steps, n, n),
+        "predicted_mean": (batch, steps, n),
+        "predicted_cov": (batch, steps, n, n),
+        "step_log_likelihood": (batch, steps),
+        "cross_cov": (batch, steps - 1, n, n),
+    }
+    return [inputs[0].new_empty(shapes[name]) for name in job.results]
+
+
+def forward(job: Job, inputs: Sequence[Tensor]) -> list[Tensor] | None:
+    """Return the results of a job, or None if the kernel gave up."""
+    results = empty_results(job, inputs)
+    return results if _Plan(job, inputs, adjoint=False).run(results, ()) else None
+
+
+def backward(
+    job: Job, inputs: Sequence[Tensor], bars: Sequence[Tensor | None], wanted: Sequence[bool]
+) -> list[Tensor] | None:
+    """Return the gradients in the wanted inputs, or None if the kernel gave up."""
+    if job.smooth and all(bar is None for bar in bars[1:]):
+        job, bars = Job(smooth=False, detail=0), bars[:1]
+    plan = _Plan(job, inputs, adjoint=True)
+    # Where sequences share a parameter, each part sums its gradient in a row of its own.
+    gradients = [
+        x.new_zeros((plan.parts if x.shape[0] == 1 else x.shape[0], *x.shape[1:])) if want else None
+        for x, want in zip(inputs, wanted, strict=True)
+    ]
+    if not plan.run(bars, gradients):
+        return None
+    pairs = ((x, g) for x, g in zip(inputs, gradients, strict=True) if g is not None)
+    return [g if g.shape[0] == x.shape[0] else g.sum(0, keepdim=True) for x, g in pairs]
+
+
+def choose_layout(dtype: torch.dtype, batch: int, n: int, correlated_dim: int) -> Layout:
+    """Put sequences side by side in the lanes where they fill them, or else the rows of one."""
+    cpu = compiler.processor()
+    scalar, lanes = (
+        "float" if dtype == torch.float32 else "double",
+        cpu.vector_bytes // dtype.itemsize,
+    )
+    side = max(n, correlated_dim)
+    if side > _LARGEST_ACROSS_SEQUENCES or (side > LARGEST_IN_REGISTERS and 2 * batch < lanes):
+        return Layout(scalar, 1, lanes // 2 if 2 * side <= lanes else lanes, cpu.registers)
+    if batch == 1:
+        lanes = 1
+    elif cpu.vector_bytes == 64 and batch <= lanes:
+        lanes //= 2  # half-width instructions are quicker, and two groups can take two threads
+    return Layout(scalar, lanes, 1, cpu.registers)
+
+
+class _Plan:
+    """The kernel for a job, and the number of threads to run it on."""
+
+    def __init__(self, job: Job, inputs: Sequence[Tensor], adjoint: bool) -> None:
+        self.job, self.inputs = job, inputs
+        y, n = inputs[0], inputs[1].shape[-1]
+        self.batch, self.steps, self.m = y.shape
+        correlated_dim = self.m if inputs[-1].ndim == 4 and self.m > 1 else 0
+        layout = choose_layout(y.dtype, self.batch, n, correlated_dim)
+        self.variant = Variant(job.smooth, adjoint, n, correlated_dim, layout)
+        groups = -(-self.batch // layout.sequences)
+        work = groups * self.steps * (n + 2) ** 2 * (n + self.m) // layout.width
+        self.parts = max(1, min(groups, torch.get_num_threads(), work // _WORK_PER_THREAD))
+
+    def run(self, results: Sequence[Tensor | None], gradients: Sequence[Tensor | None]) -> bool:
+        """Run the kernel, and tell whether it finished."""
+        if self.batch == 0:
+            return True
+        by_name = dict(zip(self.job.results, results, strict=True))
+        # The list keeps any copies alive while the kernel reads them.
+        tensors = [_with_dense_steps(x) for x in (*self.inputs, *map(by_name.get, RESULTS))]
+        fields = [field for tensor in tensors for field in _describe(tensor)]
+        for x, gradient in zip(self.inputs, gradients or [None] * len(INPUTS), strict=True):
+            fields += _describe(gradient, by_part=x.shape[0] == 1)
+
+        kernel, itemsize = compiler.address_of(self.variant), self.inputs[0].itemsize
+        memory = getattr(_kept, "memory", None)
+        while True:
+            capacity = 0 if memory is None else memory.numel() // self.parts // 64 * 64 // itemsize
+            address = 0 if memory is None else memory.data_ptr()
+            header = [self.batch, self.steps, self.m, self.parts, address, capacity]
+            header += [math.isqrt(self.steps), _TAPE_BYTES // itemsize, 0, 0, 0]
+            arguments = array.array("q", header + fields)
+            threads.run(kernel, arguments.buffer_info()[0], self.parts)
+            needed, gave_up = arguments[len(HEADER) - 2 : len(HEADER)]
+            if not needed:
+                return not gave_up
+            size = self.parts * (needed * itemsize + 64)
+            memory = torch.empty(size, dtype=torch.uint8, device="cpu")
+            if size <= _KEPT_BYTES:
+                _kept.memory = memory
+
+
+def _with_dense_steps(tensor: Tensor | None) -> Tensor | None:
+    """Copy a tensor unless each sequence is contiguous or one repeated step."""
+    if tensor is None or (tensor.is_contiguous() and not tensor.is_neg()):
+        return tensor
+    distinct = tensor[tuple(slice(1 if stride == 0 else None) for stride in tensor.stride()[:2])]
+    if distinct.is_neg() or not distinct[0].is_contiguous():
+        distinct = distinct.resolve_neg().contiguous()
+    return distinct.expand(tensor.shape)
+
+
+def _describe(tensor: Tensor | None, by_part: bool = False) -> tuple[int, ...]:
+    if tensor is None:
+        return _ABSENT
+    shape, strides = tensor.shape, tensor.stride()
+    across = strides[0] if shape[0] > 1 else 0
+    along = strides[1] if len(shape) > 1 and shape[1] > 1 else 0
+    batch_stride, part_stride = (0, across) if by_part else (across, 0)
+    return tensor.data_ptr(), batch_stride, along, part_stride, len(shape) == 3
