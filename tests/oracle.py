@@ -2,8 +2,10 @@
 
 from types import SimpleNamespace
 
+import mpmath
 import torch
 from torch.distributions import MultivariateNormal
+from torch.utils import _pytree as pytree
 
 from torchkf import Diagonal, LinearGaussianSSM, TimeVarying
 
@@ -34,6 +36,22 @@ def random_model(n=3, m=2, *, batch=(), steps=None, diagonal=False, controls=0):
     if steps is not None:
         varying = {name: TimeVarying(value) for name, value in varying.items()}
     return LinearGaussianSSM(initial_mean=normal(n), initial_cov=covariance(n), **varying)
+
+
+def scalar_model(**changes):
+    """Every matrix and covariance is 1, and the initial mean is 0. It takes the dtype of y."""
+    ones = ("initial_cov", "transition_matrix", "transition_cov", "emission_matrix", "emission_cov")
+    return LinearGaussianSSM(**{"initial_mean": 0.0, **dict.fromkeys(ones, 1.0), **changes})
+
+
+def velocity_model(**changes):
+    """A position, which is observed, and its velocity."""
+    matrices = {"transition_matrix": [[1.0, 1.0], [0.0, 1.0]], "emission_matrix": [[1.0, 0.0]]}
+    return scalar_model(**matrices | changes)
+
+
+def double(values):
+    return torch.tensor(values, dtype=torch.float64)
 
 
 def random_observations(*shape, missing=0.3):
@@ -145,6 +163,35 @@ def dense(model, y, controls=None):
     )
 
 
+@mpmath.workdps(80)
+def many_digits(model, y):
+    """The textbook smoother in 80 digits, for priors too vague for `dense`.
+
+    It takes one sequence, whose steps are whole or missing, and a constant model without offsets.
+    """
+    names = ("transition_matrix", "transition_cov", "emission_matrix", "emission_cov")
+    F, Q, H, R, m, P = (
+        mpmath.matrix(_entry(model, name, (), (), 0).tolist())
+        for name in (*names, "initial_mean", "initial_cov")
+    )
+    predicted, states, density = [], [], 0
+    for row in y:
+        predicted.append((m, P))
+        if not row.isnan().any():
+            S, e = H * P * H.T + R, mpmath.matrix(row.tolist()) - H * m
+            m, P = m + P * H.T * S**-1 * e, P - P * H.T * S**-1 * H * P
+            density -= ((e.T * S**-1 * e)[0] + mpmath.log(mpmath.det(2 * mpmath.pi * S))) / 2
+        states.append((m, P))
+        m, P = F * m, F * P * F.T + Q
+    for t in reversed(range(len(y) - 1)):
+        (m, P), (m_next, P_next), (m_all, P_all) = states[t], predicted[t + 1], states[t + 1]
+        G = P * F.T * P_next**-1
+        states[t] = (m + G * (m_all - m_next), P + G * (P_all - P_next) * G.T)
+    mean, cov = (double([[float(x) for x in s[part]] for s in states]) for part in (0, 1))
+    cov = cov.unflatten(-1, (model.state_dim, -1))
+    return {"mean": mean, "cov": cov, "log_likelihood": double(float(density))}
+
+
 def assert_matches(result, truth, tolerance=1e-7):
     """Compare each field of a result with `dense(...).filter` or `.smoother`."""
     for name, expected in truth.items():
@@ -155,3 +202,19 @@ def assert_matches(result, truth, tolerance=1e-7):
             atol=tolerance,
             msg=lambda text, name=name: f"{name}: {text}",
         )
+
+
+def assert_gradients_match(result, truth, leaves, tolerance=1e-7):
+    """Compare the gradients of a random loss on the fields that `truth` holds."""
+    weights = [torch.randn_like(value) for value in truth.values()]
+    actual, expected = (
+        torch.autograd.grad(outputs, leaves, weights, retain_graph=True, materialize_grads=True)
+        for outputs in ([getattr(result, name) for name in truth], list(truth.values()))
+    )
+    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def differentiable(model):
+    """Return a copy of a model whose tensors are leaves, and those tensors."""
+    model = pytree.tree_map(lambda tensor: tensor.detach().clone().requires_grad_(), model)
+    return model, pytree.tree_leaves(model)

@@ -89,7 +89,7 @@ def smooth_back(
         mean=mean,
         cov=cov,
         log_likelihood=torch.stack(list(log_likelihoods), -1).sum(-1),
-        cross_cov=torch.stack(cross_covs[::-1], -3) if cross_covs else cov[..., :0, :, :],
+        cross_cov=torch.stack(cross_covs[::-1], -3) if cross_covs else cov.narrow(-3, 0, 0),
     )
 
 

@@ -137,7 +137,7 @@ class LoopBackend(Backend):
             return self.form.predict(state, transitions[t])
 
         def update(state: Any, t: int) -> tuple[Any, Tensor]:
-            expected = linalg.matvec(matrices[t], state.mean)
-            return absorb(state, y[t] - expected, matrices[t], covs[t])
+            innovation = algebra.innovation_of(y[t], matrices[t], state.mean)
+            return absorb(state, innovation, matrices[t], covs[t])
 
         return driver.filter_steps(self.form.start(problem.prior), steps, predict, update)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchkf.backends.base import Backend
 from torchkf.core import algebra, linalg, smoothing
 from torchkf.core.algebra import Evidence, Moments, Transition
+from torchkf.core.linalg import cut
 from torchkf.core.parameters import Covariance, Diagonal, as_matrix, map_values, variances_of
 from torchkf.core.problem import Problem
 from torchkf.core.results import FilterResult, SmootherResult
@@ -89,7 +90,7 @@ def prefixes(combine: Callable[[Element, Element], Element], elements: Element) 
         return elements
 
     def pick(source: Element, start: int, stop: int, stride: int) -> Element:
-        return type(source)(*(part[:, start:stop:stride] for part in source))
+        return type(source)(*(cut(part, 1, start, stop, stride) for part in source))
 
     odd = prefixes(combine, combine(pick(elements, 0, count - 1, 2), pick(elements, 1, count, 2)))
     even = pick(elements, 0, 1, 1)
@@ -101,8 +102,8 @@ def prefixes(combine: Callable[[Element, Element], Element], elements: Element) 
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     pairs = odd.shape[1]
-    woven = torch.stack([even[:, :pairs], odd], 2).flatten(1, 2)
-    return woven if even.shape[1] == pairs else torch.cat([woven, even[:, pairs:]], 1)
+    woven = torch.stack([cut(even, 1, 0, pairs), odd], 2).flatten(1, 2)
+    return woven if even.shape[1] == pairs else torch.cat([woven, cut(even, 1, pairs)], 1)
 
 
 def _filter(problem: Problem) -> tuple[Moments, Evidence]:
@@ -121,7 +122,7 @@ def _filter(problem: Problem) -> tuple[Moments, Evidence]:
 def _arrivals(problem: Problem) -> Transition:
     """Return the transition into each step. That into the first forgets, and draws the prior."""
     F, b, Q = problem.transition
-    prior = (torch.zeros_like(F[:1, :1]), problem.initial_mean, as_matrix(problem.initial_cov))
+    prior = (F.new_zeros(1, 1, *F.shape[2:]), problem.initial_mean, as_matrix(problem.initial_cov))
 
     def prepend(first: Tensor, rest: Tensor) -> Tensor:
         (batch,) = torch.broadcast_shapes(first.shape[:1], rest.shape[:1])
@@ -135,34 +136,39 @@ def _noisier(R: Covariance, H: Tensor, arrivals: Transition) -> Covariance:
     """Add to each sensor a sliver of the variance that a few steps of noise would give it."""
     F, Q = arrivals.matrix, as_matrix(arrivals.cov)
     # Any earlier noise stands in at a step that has none, and the prior where there is none at all.
-    counts = torch.arange(1, Q.shape[1] + 1, dtype=Q.dtype, device=Q.device)[:, None, None]
-    average = torch.cat([torch.zeros_like(Q[:, :1]), Q[:, 1:]], 1).cumsum(1) / counts
+    counts = torch.arange(1, Q.shape[1] + 1, dtype=Q.dtype, device=Q.device).view(-1, 1, 1)
+    average = _delayed(cut(Q, 1, 1)).cumsum(1) / counts
 
     def seen(cov: Tensor) -> Tensor:
         cov = cov + linalg.sandwich(F, cov)
         return ((H @ (cov + linalg.sandwich(F @ F, cov))) * H).sum(-1)
 
     scale = variances_of(R) + seen(average)
-    scale = torch.where(scale > 0, scale, seen(Q[:, :1]))
+    scale = torch.where(scale > 0, scale, seen(cut(Q, 1, 0, 1)))
     sliver = torch.finfo(Q.dtype).eps ** 0.5 * torch.where(scale > 0, scale, 1)
     if isinstance(R, Diagonal):
         return Diagonal(R.variances + sliver)
     return R + torch.diag_embed(sliver)
 
 
+def _delayed(steps: Tensor) -> Tensor:
+    """Put a step of zeros first."""
+    return torch.cat([steps.new_zeros(steps.shape[0], 1, *steps.shape[2:]), steps], 1)
+
+
 def _step(
     filtered: Moments, arrivals: Transition, y: Tensor, H: Tensor, R: Covariance
 ) -> tuple[Moments, Evidence]:
     """Predict and update every step from the state before it."""
-    before = (torch.cat([torch.zeros_like(part[:, :1]), part[:, :-1]], 1) for part in filtered)
+    before = (_delayed(cut(part, 1, 0, -1)) for part in filtered)
     predicted = algebra.predict(Moments(*before), arrivals)
-    return predicted, algebra.weigh(predicted, y - linalg.matvec(H, predicted.mean), H, R)
+    return predicted, algebra.weigh(predicted, algebra.innovation_of(y, H, predicted.mean), H, R)
 
 
 def _scan_filter(
     reference: Tensor, arrivals: Transition, y: Tensor, H: Tensor, R: Covariance
 ) -> Moments:
-    _, step = _step(Moments(torch.zeros_like(reference[..., 0]), reference), arrivals, y, H, R)
+    _, step = _step(Moments(y.new_zeros(reference.shape[:-1]), reference), arrivals, y, H, R)
     F = arrivals.matrix
     steps = _Stretch(
         step.retained @ F,
@@ -183,10 +189,10 @@ def _join_stretches(early: _Stretch, late: _Stretch) -> _Stretch:
         linalg.identity_like(early.C) + early.C @ late.J,
         torch.cat([early.A, mean.unsqueeze(-1), early.C], -1),
     ).result
-    A, b, C = middle[..., :size], middle[..., size], middle[..., size + 1 :]
+    A, b, C = middle.split([size, 1, size], -1)
     return _Stretch(
         late.A @ A,
-        *algebra.predict(Moments(b, C), Transition(late.A, late.b, late.C)),
+        *algebra.predict(Moments(b.squeeze(-1), C), Transition(late.A, late.b, late.C)),
         early.eta + linalg.matvec(A.mT, late.eta - linalg.matvec(late.J, early.b)),
         early.J + linalg.symmetrize(A.mT @ late.J @ early.A),
     )

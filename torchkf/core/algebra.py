@@ -52,6 +52,11 @@ def predict(state: Moments, transition: Transition) -> Moments:
     return Moments(linalg.matvec(F, state.mean) + b, linalg.symmetrize(cov))
 
 
+def innovation_of(y: Tensor, H: Tensor, mean: Tensor) -> Tensor:
+    """Return y - H m, which is NaN only where y is, lest a broken mean should pass as a gap."""
+    return y - linalg.matvec(H, mean).nan_to_num(torch.inf, torch.inf, -torch.inf)
+
+
 def update(state: Moments, innovation: Tensor, H: Tensor, R: Covariance) -> tuple[Moments, Tensor]:
     """Condition on the innovation y - H m, which is NaN in missing components.
 
@@ -62,15 +67,17 @@ def update(state: Moments, innovation: Tensor, H: Tensor, R: Covariance) -> tupl
     P, innovation, H = state.cov.to(wide), innovation.to(wide), H.to(wide)
     R = map_values(lambda values: values.to(wide), R)
     shift, P, _, log_likelihood = _condition(P, innovation.unsqueeze(-1), H, R)
-    return Moments(state.mean + shift[..., 0].to(dtype), P.to(dtype)), log_likelihood.to(dtype)
+    return Moments(state.mean + shift.squeeze(-1).to(dtype), P.to(dtype)), log_likelihood.to(dtype)
 
 
 def weigh(state: Moments, innovation: Tensor, H: Tensor, R: Covariance) -> Evidence:
     """Do an `update` in the dtype that is given, and keep what smoothers and scans need."""
     columns = linalg.join(innovation.unsqueeze(-1), H)
     shift, P, gram, log_likelihood = _condition(state.cov, columns, H, R)
-    mean, retained = state.mean + shift[..., 0], linalg.identity_like(P) - shift[..., 1:]
-    return Evidence(mean, P, log_likelihood, retained, gram[..., 1:, 0], gram[..., 1:, 1:])
+    Ke, KH = shift.split([1, H.shape[-1]], -1)
+    score, curvature = linalg.cut(gram, -2, 1).split([1, H.shape[-1]], -1)
+    mean, retained = state.mean + Ke.squeeze(-1), linalg.identity_like(P) - KH
+    return Evidence(mean, P, log_likelihood, retained, score.squeeze(-1), curvature)
 
 
 def block_size(state_dim: int) -> int:
@@ -105,7 +112,7 @@ def _condition(
 def _absorb(
     P: Tensor, E: Tensor, H: Tensor, R: Covariance
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    observed = ~E[..., 0].isnan()
+    observed = E.select(-1, 0).isnan().logical_not()
     E, H = torch.where(observed.unsqueeze(-1), E, 0), torch.where(observed.unsqueeze(-1), H, 0)
     HP = H @ P
     S = linalg.restrict(linalg.symmetrize(HP @ H.mT + as_matrix(R)), observed)
@@ -114,13 +121,14 @@ def _absorb(
     white, std = linalg.solve_lower(factor, E), variances_of(factor)
     # Rounding can leave a singular matrix with a positive pivot.
     std = torch.where(std.square() > 4 * torch.finfo(S.dtype).eps * variances_of(S), std, torch.nan)
-    log_likelihood = linalg.whitened_log_density(white[..., 0], std, observed)
+    log_likelihood = linalg.whitened_log_density(white.select(-1, 0), std, observed)
     return K @ E, joseph(P, K, H, R), white.mT @ white, log_likelihood
 
 
 def joseph(P: Tensor, K: Tensor, H: Tensor, R: Covariance) -> Tensor:
     """Return (I - K H) P (I - K H)ᵀ + K R Kᵀ, which does not cancel as P - K H P does."""
-    A = linalg.identity_like(P) - K @ H
+    identity = linalg.identity_like(P)
+    A = linalg.flush(identity - K @ H, identity)
     return linalg.symmetrize(linalg.sandwich(A, P) + linalg.sandwich(K, R))
 
 

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
 
-from torchkf.core.parameters import Covariance, Diagonal
+from torchkf.core.parameters import Covariance, Diagonal, Unwrapped
 
 # Both are relative to the standard deviations involved, so neither depends on units. They admit
 # float32 rounding and the steps of a finite-difference check.
 _ASYMMETRY_TOLERANCE = 1e-3
 _EIGENVALUE_TOLERANCE = 1e-5
 # Relative to the largest variance: below this, a variance is a rounded zero.
-_ZERO_VARIANCE = 1e-10
+_ZERO_VARIANCE = 1e-12
+
+# Up to this many numbers, a check costs its calls and not its arithmetic.
+_FEW = 256
 
 _enabled = True
 
@@ -102,6 +107,37 @@ def check_covariance(name: str, cov: Covariance) -> None:
             _reject(name, "made of non-negative variances", values, values < 0)
     elif not torch.equal(values, values.mT) or torch.linalg.cholesky_ex(values).info.any():
         _check_borderline_covariance(name, values.cpu().double())
+
+
+def check_parameters(parameters: Mapping[str, Unwrapped]) -> None:
+    """Raise unless all parameters of a model are finite, and its covariances valid."""
+    for name, (values, _, diagonal) in parameters.items():
+        plain, is_cov = readable(values), name.endswith("cov")
+        if plain is None or _plainly_valid(plain, is_cov, diagonal):
+            continue
+        if is_cov:
+            check_covariance(name, Diagonal(plain) if diagonal else plain)
+        else:
+            check_finite(name, plain)
+
+
+def _plainly_valid(values: Tensor, is_cov: bool, diagonal: bool) -> bool:
+    """Pass a small, ordinary parameter without tensor operations, which dominate a short call."""
+    if type(values) is not Tensor or not values.is_cpu or not 0 < values.numel() <= _FEW:
+        return False
+    if torch._C._are_functorch_transforms_active():
+        return False
+    array = values.numpy(force=True)
+    numbers = array.ravel().tolist()
+    if not math.isfinite(sum(numbers)):
+        return False
+    if not is_cov or diagonal:
+        return not is_cov or min(numbers) >= 0
+    try:
+        np.linalg.cholesky(array)
+    except np.linalg.LinAlgError:
+        return False
+    return array.tobytes() == array.swapaxes(-1, -2).tobytes()
 
 
 def _check_borderline_covariance(name: str, cov: Tensor) -> None:

@@ -12,6 +12,7 @@ from torch._C import _functorch
 from torch.autograd import forward_ad
 
 from torchkf.core import linalg
+from torchkf.core.linalg import cut
 
 
 def negligible(dtype: torch.dtype) -> float:
@@ -19,15 +20,9 @@ def negligible(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** 0.75
 
 
-def flush(values: Tensor, scale: Tensor | float) -> Tensor:
-    """Zero what is only the rounding error of terms of size `scale`, and keep its derivative."""
-    plain = values.detach()
-    return values - torch.where(plain.abs() <= 4 * torch.finfo(plain.dtype).eps * scale, plain, 0)
-
-
 def product(left: Tensor, right: Tensor) -> Tensor:
     """Multiply matrices so that a component which is known exactly keeps a row of zeros."""
-    return flush(left @ right, left.detach().abs() @ right.detach().abs())
+    return linalg.flush(left @ right, left.detach().abs() @ right.detach().abs())
 
 
 def rotate(A: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,23 +36,23 @@ def rotate(A: Tensor) -> tuple[Tensor, Tensor]:
     signs = torch.nn.functional.pad(_signs(upper), (0, columns - rows), value=1.0)
     basis, rotated = basis * signs, upper.mT * signs
     if not _may_have_derivative(A):
-        return rotated[..., :rows], basis
+        return cut(rotated, -1, 0, rows), basis
     rotated = rotated + (A - A.detach()) @ basis
     if rows == columns:
         return rotated, basis
     turn = _follow(rotated)
-    return rotated @ turn[..., :rows], basis @ turn
+    return rotated @ cut(turn, -1, 0, rows), basis @ turn
 
 
 def _follow(rotated: Tensor) -> Tensor:
     """Return the rotation, equal to I, whose derivative keeps the tail of [L, 0] at zero."""
     rows, columns = rotated.shape[-2:]
     unit = rotated / _lengths(rotated).unsqueeze(-1)
-    head, tail = unit[..., :rows], unit[..., rows:]
+    head, tail = unit.split([rows, columns - rows], -1)
     # The least-squares solution of head @ angles = tail, damped where head is singular.
     damping = negligible(head.dtype) * linalg.identity_like(head)
     q, r = torch.linalg.qr(linalg.join(head, damping).mT)
-    angles = q[..., :rows, :] @ linalg.solve_lower(r.mT, tail)
+    angles = cut(q, -2, 0, rows) @ linalg.solve_lower(r.mT, tail)
     corner = torch.nn.functional.pad(angles, (rows, 0, 0, columns - rows))
     turn, r = torch.linalg.qr(linalg.identity_like(corner) + corner.mT - corner)
     return turn * _signs(r)
@@ -89,19 +84,20 @@ def orthogonalize(W: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tenso
     floors = negligible(W.dtype) ** 2 * linalg.matvec(W.detach().square(), weights.detach())
     columns, pivots = [], []
     for j in range(rows - 1, first - 1, -1):
-        row = W[..., j, :]
+        row = W.select(-2, j)
         # Rows below take part too: one that was dependent may not stay so under a change of W.
         covariances = linalg.matvec(W, weights * row)
-        dependent = covariances[..., j : j + 1] <= floors[..., j : j + 1]
-        pivot = torch.where(dependent, 0, covariances[..., j : j + 1])
+        variance = covariances.narrow(-1, j, 1)
+        dependent = variance <= floors.narrow(-1, j, 1)
+        pivot = torch.where(dependent, 0, variance)
         column = torch.where(dependent, 0, covariances / torch.where(dependent, 1, pivot))
         W = W - column.unsqueeze(-1) * row.unsqueeze(-2)
         columns.append(column)
         pivots.append(pivot)
     U = torch.stack(columns[::-1], -1)
-    ones = torch.eye(rows, dtype=U.dtype, device=U.device)[:, first:]
+    ones = cut(linalg.identity_like(U.mT), -1, first)
     U = U - U.detach().tril(-first) + ones
-    return U, torch.cat(pivots[::-1], -1), W[..., :first, :]
+    return U, torch.cat(pivots[::-1], -1), cut(W, -2, 0, first)
 
 
 def _signs(upper: Tensor) -> Tensor:

@@ -18,6 +18,21 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
+def cut(tensor: Tensor, axis: int, start: int, stop: int | None = None, step: int = 1) -> Tensor:
+    """Slice one axis.
+
+    The loop and the scan avoid `tensor[...]` and `~tensor`, which a CPU build of torch cannot
+    apply to the fake CUDA tensors that prove them free of synchronisation.
+    """
+    return torch.ops.aten.slice.Tensor(tensor, axis, start, stop, step)
+
+
+def flush(values: Tensor, scale: Tensor | float) -> Tensor:
+    """Zero what is only the rounding error of terms of size `scale`, and keep its derivative."""
+    plain = values.detach()
+    return values - torch.where(plain.abs() <= 4 * torch.finfo(plain.dtype).eps * scale, plain, 0)
+
+
 def join(*blocks: Tensor) -> Tensor:
     """Put matrices side by side, broadcasting their leading axes."""
     leading = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
@@ -60,7 +75,7 @@ def restrict(cov: Tensor, keep: Tensor) -> Tensor:
 def cholesky(cov: Tensor) -> Tensor:
     """Return the lower Cholesky factor, or NaN where a matrix is not positive definite."""
     factor, info = torch.linalg.cholesky_ex(cov)
-    return torch.where(info[..., None, None] == 0, factor, math.nan)
+    return torch.where(info.unsqueeze(-1).unsqueeze(-1) == 0, factor, math.nan)
 
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
@@ -109,12 +124,12 @@ def independent_components(cov: Tensor) -> Tensor:
 
     flags = []
     for index in range(size):
-        pivot, column = cov[..., 0, 0], cov[..., 1:, 0]
+        pivot, column = cov.select(-1, 0).split([1, size - index - 1], -1)
         # Written so that NaN counts as independent, and so spreads.
-        flags.append(~(pivot <= floor[..., index]))
-        weights = torch.where(flags[-1].unsqueeze(-1), column / pivot.unsqueeze(-1), 0)
-        cov = cov[..., 1:, 1:] - weights.unsqueeze(-1) * column.unsqueeze(-2)
-    return torch.stack(flags, -1)
+        flags.append((pivot <= floor.narrow(-1, index, 1)).logical_not())
+        weights = torch.where(flags[-1], column / pivot, 0)
+        cov = cut(cut(cov, -1, 1), -2, 1) - weights.unsqueeze(-1) * column.unsqueeze(-2)
+    return torch.cat(flags, -1)
 
 
 def _factor_independent(cov: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from torchkf.core import algebra, checks, linalg
 from torchkf.core.convert import Input, broadcast_batch, cast, common_type, read_input
 from torchkf.core.gaussian import Gaussian
-from torchkf.core.parameters import Diagonal, Unwrapped, as_matrix, map_values, unwrap, wrap
+from torchkf.core.parameters import Unwrapped, as_matrix, map_values, unwrap, wrap
 from torchkf.core.shapes import AXES, batch_shape_of, complete_shapes, own_axes
 
 _OPTIONAL = ("transition_offset", "emission_offset", "control_matrix")
@@ -126,15 +126,18 @@ class LinearGaussianSSM:
 
     def to(self, *args: Any, **kwargs: Any) -> LinearGaussianSSM:
         """Move or cast every parameter, with the arguments of `Tensor.to`."""
-        return LinearGaussianSSM(
+        model = LinearGaussianSSM(
             **{
                 name: wrap(item.values.to(*args, **kwargs), *item[1:])
                 for name, item in self._parameters().items()
             }
         )
+        if not self._typed and torch.empty(0).bool().to(*args, **kwargs).dtype == torch.bool:
+            object.__setattr__(model, "_typed", False)
+        return model
 
     def advance_prior(self, control: Any = None) -> LinearGaussianSSM:
-        """Move the prior one step forward, for a prior stated one step before the first observation.
+        """Move the prior one step forward, if it is stated one step before the first observation.
 
         Time-varying transition parameters spend their first entry on this step, and lose it.
 
@@ -171,8 +174,7 @@ class LinearGaussianSSM:
 
     def _parameters(self) -> dict[str, Unwrapped]:
         """Return the parameters that are present."""
-        values = {name: getattr(self, name) for name in AXES}
-        return {name: unwrap(value) for name, value in values.items() if value is not None}
+        return {name: unwrap(value) for name in AXES if (value := getattr(self, name)) is not None}
 
     def _batch_shapes(self) -> list[tuple[str, torch.Size]]:
         return [(name, batch_shape_of(name, item)) for name, item in self._parameters().items()]
@@ -186,11 +188,7 @@ class LinearGaussianSSM:
 
     def _check_values(self) -> None:
         """Check the values now, since tensors may have changed in place since construction."""
-        for name, item in self._parameters().items():
-            if name.endswith("cov"):
-                checks.check_covariance(name, wrap(item.values, False, item.diagonal))
-            else:
-                checks.check_finite(name, item.values)
+        checks.check_parameters(self._parameters())
 
     def _entry(self, name: str, t: int) -> Any:
         """Return a parameter at step `t`: a tensor, a `Diagonal`, or None if it is absent."""

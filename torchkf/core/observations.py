@@ -35,7 +35,8 @@ def read_data(
 def read_mask(mask: Any, y: Tensor) -> Tensor:
     """Return a mask of steps or of components as booleans that broadcast to `y`, `(..., T, m)`.
 
-    A mask with the axes of `y` is per component. One with fewer is per step if it fits that way.
+    A mask with the axes of `y` is per component, and one with the shape of its steps is per step.
+    Any other is read in the one way that it broadcasts.
     """
     mask, _, device = read_input("mask", mask)
     if device is not None and device != y.device:
@@ -49,10 +50,16 @@ def read_mask(mask: Any, y: Tensor) -> Tensor:
             )
         mask = mask != 0
     mask = mask.to(y.device)
-    if mask.ndim < y.ndim and _fits(mask.unsqueeze(-1), y):
+    per_step, per_component = mask.ndim < y.ndim and _fits(mask.unsqueeze(-1), y), _fits(mask, y)
+    if per_step and (not per_component or mask.shape == y.shape[-mask.ndim - 1 : -1]):
         return mask.unsqueeze(-1)
-    if _fits(mask, y):
+    if per_component and (not per_step or mask.shape == y.shape[-mask.ndim :] or mask.numel() == 1):
         return mask
+    if per_step:
+        raise ValueError(
+            f"mask of shape {tuple(mask.shape)} fits y, {tuple(y.shape)}, both per step and per "
+            f"component; give it {y.ndim} axes"
+        )
     raise ValueError(
         f"mask must have shape {tuple(y.shape)} (per component) or {tuple(y.shape[:-1])} "
         f"(per step), got {tuple(mask.shape)}"

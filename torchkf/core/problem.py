@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchkf.core import linalg
+from torchkf.core import checks, linalg
 from torchkf.core.algebra import Moments, Transition
 from torchkf.core.convert import broadcast_batch, cast, full_precision
 from torchkf.core.model import LinearGaussianSSM
 from torchkf.core.observations import read_controls, read_data, transition_entries
-from torchkf.core.parameters import Covariance, as_matrix, map_values, unwrap, wrap
-from torchkf.core.shapes import own_axes
+from torchkf.core.parameters import Covariance, Diagonal, as_matrix, map_values, unwrap, wrap
+from torchkf.core.shapes import batch_shape_of
 
 
 class Problem(NamedTuple):
@@ -38,8 +38,8 @@ class Problem(NamedTuple):
     def prior(self) -> Moments:
         """The state at the first step, `(B, n)` and `(B, n, n)`."""
         batch = self.y.shape[0]
-        cov = linalg.symmetrize(as_matrix(self.initial_cov)[:, 0])
-        return Moments(self.initial_mean[:, 0].expand(batch, -1), cov.expand(batch, -1, -1))
+        cov = linalg.symmetrize(as_matrix(self.initial_cov).squeeze(1))
+        return Moments(self.initial_mean.squeeze(1).expand(batch, -1), cov.expand(batch, -1, -1))
 
     @property
     def transition(self) -> Transition:
@@ -72,25 +72,26 @@ def prepare(
         raise TypeError(f"model must be a LinearGaussianSSM, got {type(model).__name__}")
     model._check_controlled("controls", controls)
     y, controls = read_data(model._as_input(), model.obs_dim, y, mask, controls)
-    model._check_values()
-    steps = y.shape[-2]
+    parameters = model._parameters()
+    checks.check_parameters(parameters)
+    steps, dtype, device = y.shape[-2], y.dtype, y.device
 
-    shapes = [("y", y.shape[:-2]), *model._batch_shapes()]
+    leading = {name: batch_shape_of(name, item) for name, item in parameters.items()}
+    shapes = [("y", y.shape[:-2]), *leading.items()]
     if controls is not None:
-        controls = read_controls(controls, unwrap(model.control_matrix).values.shape[-1], steps)
+        controls = read_controls(controls, parameters["control_matrix"].values.shape[-1], steps)
         shapes.append(("controls", controls.shape[:-2]))
     batch_shape = broadcast_batch(shapes)
 
     flat: dict[str, Any] = {}
-    for name, item in model._parameters().items():
-        values, axis = cast(item.values, y.dtype, y.device), -len(own_axes(name, item)) - 1
-        if item.time_varying:
+    for name, (values, time_varying, diagonal) in parameters.items():
+        values, axis = cast(values, dtype, device), len(leading[name])
+        if time_varying:
             values = _checked_entries(name, values, axis, steps)
-        event_shape = values.shape[axis:] if item.time_varying else (1, *values.shape[axis + 1 :])
-        leading = values.shape[: axis if item.time_varying else axis + 1]
-        flat[name] = wrap(_flatten(values, leading, event_shape, batch_shape), False, item.diagonal)
+        values = _flatten(values, axis, batch_shape, add_time=not time_varying)
+        flat[name] = Diagonal(values) if diagonal else values
 
-    y = _flatten(y, y.shape[:-2], y.shape[-2:], batch_shape)
+    y = _flatten(y, y.ndim - 2, batch_shape)
     if y.shape[0] != math.prod(batch_shape):
         y = y.expand(math.prod(batch_shape), -1, -1)
     if "emission_offset" in flat:
@@ -98,7 +99,7 @@ def prepare(
     if "transition_offset" not in flat:
         flat["transition_offset"] = y.new_zeros(1, 1, model.state_dim)
     if controls is not None:
-        controls = _flatten(controls, controls.shape[:-2], controls.shape[-2:], batch_shape)
+        controls = _flatten(controls, controls.ndim - 2, batch_shape)
         with full_precision(y.device):
             push = torch.einsum("...ij,...j->...i", flat.pop("control_matrix"), controls)
         flat["transition_offset"] = flat["transition_offset"] + push
@@ -120,10 +121,12 @@ def _checked_entries(name: str, values: Tensor, axis: int, steps: int) -> Tensor
     return values
 
 
-def _flatten(values: Tensor, leading: Any, event_shape: Any, batch_shape: torch.Size) -> Tensor:
-    count = math.prod(leading)
-    if count != 1 and leading != batch_shape:
-        values = values.expand(*batch_shape, *values.shape[len(leading) :])
-        count = math.prod(batch_shape)
-    shape = (count, *event_shape)
-    return values if values.shape == shape else values.reshape(shape)
+def _flatten(values: Tensor, axes: int, batch_shape: torch.Size, add_time: bool = False) -> Tensor:
+    """Merge the first `axes` axes into one, which has length 1 if the batch shares the values."""
+    shape = tuple(values.shape)
+    count, own = math.prod(shape[:axes]), shape[axes:]
+    if count != 1 and shape[:axes] != tuple(batch_shape):
+        values, count = values.expand(*batch_shape, *own), math.prod(batch_shape)
+    if add_time:
+        return values.reshape(count, 1, *own)
+    return values if values.ndim == 1 + len(own) else values.reshape(count, *own)

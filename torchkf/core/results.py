@@ -51,7 +51,7 @@ class _Estimates(_Result):
     @property
     def last(self) -> Gaussian:
         """The state at the last step, from which filtering can resume."""
-        return Gaussian._unchecked(self.mean[..., -1, :], self.cov[..., -1, :, :])
+        return Gaussian._unchecked(self.mean.select(-2, -1), self.cov.select(-3, -1))
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchkf.core import algebra, checks, linalg
 from torchkf.core.algebra import Evidence, Moments, Transition
+from torchkf.core.linalg import cut
 from torchkf.core.parameters import as_matrix, variances_of
 from torchkf.core.results import SmootherResult
 
@@ -28,7 +29,7 @@ def smooth(
 ) -> SmootherResult:
     """Smooth what a filter found. Every tensor starts with a batch axis and a time axis."""
     mean, cov = evidence.mean, evidence.cov
-    cross_cov = cov[:, :0]
+    cross_cov = cut(cov, 1, 0, 0)
     if mean.shape[1] > 1:
         mean, cov, cross_cov = _smooth(predicted_cov, evidence, transition, run_back)
     total = evidence.log_likelihood.sum(-1)
@@ -38,21 +39,23 @@ def smooth(
 def _smooth(
     predicted_cov: Tensor, evidence: Evidence, transition: Transition, run_back: RunBack
 ) -> tuple[Tensor, Tensor, Tensor]:
-    mean, cov, _, retained, score, curvature = evidence
-    F, filtered = transition.matrix, Moments(mean[:, :-1], cov[:, :-1])
-    back = Transition((F @ retained[:, :-1]).mT, score[:, :-1], curvature[:, :-1])
-    r, N = (part[:, 1:] for part in run_back(Moments(score[:, -1], curvature[:, -1]), back))
+    early = Evidence(*(cut(part, 1, 0, -1) for part in evidence))
+    last = Evidence(*(part.select(1, -1) for part in evidence))
+    F, filtered = transition.matrix, Moments(early.mean, early.cov)
+    back = Transition((F @ early.retained).mT, early.score, early.curvature)
+    r, N = (cut(part, 1, 1) for part in run_back(Moments(last.score, last.curvature), back))
 
     FP = F @ filtered.cov
     NFP = N @ FP
     means = filtered.mean + linalg.matvec(FP.mT, r)
     covs = linalg.symmetrize(filtered.cov - FP.mT @ NFP)
-    cross_cov = FP - predicted_cov[:, 1:] @ NFP
+    cross_cov = FP - cut(predicted_cov, 1, 1) @ NFP
 
     sound = _keeps_digits(FP.detach(), N.detach(), covs.detach())
     known = checks.readable(sound) if sound.device.type == "cpu" else None
     if known is not None and known.all():
-        return torch.cat([means, mean[:, -1:]], 1), torch.cat([covs, cov[:, -1:]], 1), cross_cov
+        means = torch.cat([means, last.mean.unsqueeze(1)], 1)
+        return means, torch.cat([covs, last.cov.unsqueeze(1)], 1), cross_cov
 
     G, offset, noise = algebra.reverse(filtered, transition)
     both = sound.unsqueeze(-1)
@@ -61,12 +64,14 @@ def _smooth(
         torch.where(sound, means, offset),
         torch.where(both, covs, as_matrix(noise)),
     )
-    mean, cov = run_back(Moments(mean[:, -1], cov[:, -1]), back)
-    return mean, cov, torch.where(both, cross_cov, cov[:, 1:] @ G.mT)
+    mean, cov = run_back(Moments(last.mean, last.cov), back)
+    return mean, cov, torch.where(both, cross_cov, cut(cov, 1, 1) @ G.mT)
 
 
 def _keeps_digits(FP: Tensor, N: Tensor, smoothed: Tensor) -> Tensor:
     """Flag the steps, `(B, T - 1, 1)`, where the subtraction costs under a third of the digits."""
-    terms = linalg.matvec(FP.mT.abs(), variances_of(N).abs().sqrt()).square()
+    # N carries the rounding errors of the later, and maybe much larger, values that it came from.
+    largest = variances_of(N).abs().flip(1).cummax(1).values.flip(1)
+    terms = linalg.matvec(FP.mT.abs(), largest.sqrt()).square()
     share = torch.finfo(FP.dtype).eps ** (1 / 3)
     return (share * terms <= variances_of(smoothed).abs()).all(-1, keepdim=True)

@@ -111,7 +111,7 @@ def observed_spread(noise: Noise, observed: Tensor) -> Spread:
         return as_spread(Diagonal(torch.where(observed, noise.variances, 1)))
     columns, weights = as_spread(noise)
     kept = Spread(torch.where(observed.unsqueeze(-1), columns, 0), weights)
-    return kept.plus(from_root(torch.diag_embed((~observed).to(columns.dtype))))
+    return kept.plus(from_root(torch.diag_embed(observed.logical_not().to(columns.dtype))))
 
 
 class FactoredForm(Form[Factored]):

@@ -27,7 +27,8 @@ class SquareRootForm(FactoredForm):
 
     def compress_linked(self, spread: Spread, count: int) -> tuple[Spread, Tensor, Spread]:
         L, rotation = factors.rotate(spread.root())
-        return from_root(L), rotation[..., :count, :count], from_root(rotation[..., :count, count:])
+        gain, rest = rotation.narrow(-2, 0, count).tensor_split([count], -1)
+        return from_root(L), gain, from_root(rest)
 
     def update(
         self, state: Factored, innovation: Tensor, matrix: Tensor, cov: Noise
@@ -41,7 +42,7 @@ class SquareRootForm(FactoredForm):
         return state._replace(mean=prior_mean + state.mean), log_likelihood
 
     def _absorb(self, state: Factored, e: Tensor, H: Tensor, R: Noise) -> tuple[Factored, Tensor]:
-        size, observed = H.shape[-1], ~e.isnan()
+        size, observed = H.shape[-1], e.isnan().logical_not()
         HL = torch.where(observed.unsqueeze(-1), factors.product(H, state.spread.columns), 0)
         array = linalg.join(HL, observed_spread(R, observed).root())
         basis, upper = torch.linalg.qr(array.mT)
@@ -51,8 +52,8 @@ class SquareRootForm(FactoredForm):
         white = linalg.solve_lower(upper.mT, e.unsqueeze(-1)).squeeze(-1)
 
         # Joseph's update of the coordinates: what remains of them beside the innovation.
-        gain = basis[..., :size, :]
+        gain = basis.narrow(-2, 0, size)
         ones = torch.eye(size, array.shape[-1], dtype=e.dtype, device=e.device)
-        change = self.compress(from_root(factors.flush(ones - gain @ basis.mT, ones)))
+        change = self.compress(from_root(linalg.flush(ones - gain @ basis.mT, ones)))
         posterior = state.rewritten(linalg.matvec(gain, white), change)
         return posterior, linalg.whitened_log_density(white, std, observed)

@@ -25,12 +25,13 @@ class UDForm(FactoredForm):
         W, weights = spread
         old = torch.eye(W.shape[-1], count, dtype=W.dtype, device=W.device)
         U, d, remainder = factors.orthogonalize(linalg.join(old, W.mT).mT, weights, count)
-        return Spread(U[..., count:, :], d), U[..., :count, :], Spread(remainder, weights)
+        gain, U = U.split([count, count], -2)
+        return Spread(U, d), gain, Spread(remainder, weights)
 
     def update(
         self, state: Factored, innovation: Tensor, matrix: Tensor, cov: Noise
     ) -> tuple[Factored, Tensor]:
-        observed = ~innovation.isnan()
+        observed = innovation.isnan().logical_not()
         e, H, variances = self._decorrelate(innovation, observed, matrix, cov)
         # The mean is carried as its change, which a large mean would round away.
         prior_mean, state = state.mean, state._replace(mean=torch.zeros_like(state.mean))
@@ -58,7 +59,7 @@ class UDForm(FactoredForm):
         # At rank loss, the derivative of U reaches below its diagonal.
         below = U.tril(-1) @ solved
         solved = solved - torch.linalg.solve_triangular(U, below, upper=True, unitriangular=True)
-        return solved[..., 0], solved[..., 1:], variances
+        return solved.select(-1, 0), linalg.cut(solved, -1, 1), variances
 
 
 def _bierman(spread: Spread, h: Tensor, r: Tensor) -> tuple[Tensor, Spread, Tensor]:
@@ -68,21 +69,21 @@ def _bierman(spread: Spread, h: Tensor, r: Tensor) -> tuple[Tensor, Spread, Tens
     """
     U, d = spread
     f = factors.product(h.unsqueeze(-2), U).squeeze(-2)
-    g = d * f
-    # Entry j is the variance of the innovation if the coordinates from j on were known.
-    partial = linalg.join(r.unsqueeze(-2), (f * g).unsqueeze(-2)).squeeze(-2).cumsum(-1)
-    total = partial[..., -1:]
-    # A noiseless sensor makes the first of these zero, as far as it is blind to the coordinates.
-    zero = (r == 0) & (partial <= torch.finfo(d.dtype).eps * total)
-    blind, divisor = zero[..., 1:], torch.where(zero, 1, partial)
-    ratios = torch.where(zero, 0, partial)[..., :-1] / divisor[..., 1:]
-    slopes = torch.where(zero[..., :-1], 0, f / divisor[..., :-1])
+    total = r + (d * f * f).sum(-1, keepdim=True)
+    gain = d * f / total
+    # Bierman's quotients are 0 / 0 for leading coordinates to which a noiseless sensor is blind.
+    # They pass through as in Joseph's update, and take no part in the rest.
+    blind = (r == 0) & ((d * f * f).cumsum(-1) <= torch.finfo(d.dtype).eps * total)
+    g = torch.where(blind, 0, d * f)
 
-    gain = g / total
+    # The variance of the innovation if the coordinates after j were known, and if j were too.
+    after = r + (f * g).cumsum(-1)
+    before = torch.cat([r.expand_as(total), linalg.cut(after, -1, 0, -1)], -1)
+    slopes = f / torch.where(before > 0, before, 1)
     coupling = torch.where(
         blind.unsqueeze(-2),
         gain.unsqueeze(-1) * f.unsqueeze(-2),
         (g.unsqueeze(-1) * slopes.unsqueeze(-2)).triu(1),
     )
-    change = Spread(linalg.identity_like(U) - coupling, torch.where(blind, d, d * ratios))
-    return gain, change, total
+    weights = torch.where(blind, d, d * (before / torch.where(blind, 1, after)))
+    return gain, Spread(linalg.identity_like(U) - coupling, weights), total
