@@ -1,6 +1,44 @@
 """Fill the gaps in maps of sea-surface temperature."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from torchkf.sst.field import Field
 from torchkf.sst.reading import read_field
 
-__all__ = ["Field", "read_field"]
+if TYPE_CHECKING:
+    from torchkf.sst.filler import Filler, fit
+    from torchkf.sst.filling import FillResult, fill_files
+    from torchkf.sst.ouala.settings import OualaSettings
+    from torchkf.sst.settings import FillSettings
+
+__all__ = [
+    "Field",
+    "FillResult",
+    "FillSettings",
+    "Filler",
+    "OualaSettings",
+    "fill_files",
+    "fit",
+    "read_field",
+]
+
+# Reading a file should not have to wait for Lightning, Dask and matplotlib.
+_IMPORTED_ON_USE = {
+    "FillResult": "filling",
+    "FillSettings": "settings",
+    "Filler": "filler",
+    "OualaSettings": "ouala.settings",
+    "fill_files": "filling",
+    "fit": "filler",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _IMPORTED_ON_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_IMPORTED_ON_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from torchkf.sst.field import EVERYTHING, Field
-from torchkf.sst.netcdf.grid import Grid, Region, describe_grid, same_grid
+from torchkf.sst.netcdf.grid import Region
 from torchkf.sst.netcdf.land import NO_MASK, locate_mask, read_mask
-from torchkf.sst.netcdf.maps import MapFile, holds_temperatures
+from torchkf.sst.netcdf.maps import MapFile, holds_temperatures, holds_variable
 from torchkf.sst.netcdf.opening import PathLike, Paths, find_files
-from torchkf.sst.netcdf.times import DAY, Clock, regular_steps
+from torchkf.sst.netcdf.series import Series
+from torchkf.sst.netcdf.times import DAY
 
 MAX_VALUES = 10**12
 MAX_VALUES_IN_MEMORY = 2 * 10**9
-VALUES_PER_READ = 2**22
-ABSENT = -1
 
 
 def read_field(
@@ -49,9 +49,15 @@ def read_field(
 
     Raises:
         ValueError: The files are ambiguous, unsupported, damaged or too large.
+
+    Example:
+        >>> from iris_sample_data import path
+        >>> read_field(f"{path}/ostia_monthly.nc", region=(160, -90, -5, 5))
+        Field(54 steps of 30.4369 days, 18 x 133 cells)
     """
     options = ReadOptions(variable, min_quality, land_mask, land_value, region)
-    return FieldFiles.open(paths, options, limit=MAX_VALUES_IN_MEMORY).window()
+    series = open_series(paths, options, limit=MAX_VALUES_IN_MEMORY)
+    return FieldFiles.scan(series, options).window()
 
 
 @dataclass(frozen=True)
@@ -67,18 +73,22 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.min_quality not in range(6):
             raise ValueError(f"min_quality must be from 0 to 5, got {self.min_quality!r}")
+        if not isinstance(self.land_value, Real | None):
+            raise ValueError(f"land_value must be a number, got {self.land_value!r}")
         if self.region is not None and not (
-            len(self.region) == 4
-            and np.isfinite(self.region).all()
+            np.shape(self.region) == (4,)
+            and all(isinstance(edge, Real) and math.isfinite(edge) for edge in self.region)
             and self.region[2] <= self.region[3]
         ):
-            raise ValueError(f"region must be west, east, south, north, got {self.region}")
+            raise ValueError(
+                f"region must be four numbers (west, east, south, north), got {self.region!r}"
+            )
 
     @property
     def edges(self) -> Region | None:
         if self.region is None:
             return None
-        west, east, south, north = self.region
+        west, east, south, north = map(float, self.region)
         return west, east, south, north
 
     @property
@@ -90,45 +100,48 @@ class ReadOptions:
         return None if path == Path() else path
 
 
-@dataclass(frozen=True, eq=False)
-class Maps:
-    """Where each step of a field is stored. It is small, so it can be sent to workers.
+def open_series(
+    paths: Paths,
+    options: ReadOptions,
+    *,
+    step: float | None = None,
+    limit: int = MAX_VALUES,
+    variable_may_differ: bool = False,
+    progress: bool = False,
+) -> Series:
+    """Check the files' headers and coordinates, and put their maps in order.
 
-    Attributes:
-        files: Earliest first.
-        file_index: `(time,)` the file of each step, or `ABSENT`.
-        position: `(time,)` the place of each step within its file.
+    Args:
+        paths: As for `read_field`.
+        options: How to read them.
+        step: The step of a trained model. It is taken if the times suit it.
+        limit: The most values that are accepted.
+        variable_may_differ: Where a file lacks `options.variable`, take its only temperature.
+        progress: Show a bar if this takes long.
     """
-
-    files: Sequence[MapFile]
-    file_index: np.ndarray
-    position: np.ndarray
-
-    def during(self, time: slice) -> Maps:
-        """These steps alone, with only the files that they need."""
-        index = self.file_index[time]
-        needed = np.union1d(index[index != ABSENT], [0])
-        renumbered = np.where(index == ABSENT, ABSENT, np.searchsorted(needed, index))
-        return Maps([self.files[number] for number in needed], renumbered, self.position[time])
-
-    def read(self, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> np.ndarray:
-        """`(time, rows, columns)` float32 Celsius."""
-        grid = self.files[0].grid
-        shape = len(self.position), len(grid.latitude[rows]), len(grid.longitude[columns])
-        values = np.full(shape, np.nan, dtype=np.float32)
-        for steps, block in self.blocks(rows, columns):
-            values[steps] = block
-        return values
-
-    def blocks(self, rows: slice, columns: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Steps and their maps, a few at a time, since decoding takes several copies."""
-        for number, file in enumerate(self.files):
-            steps = np.flatnonzero(self.file_index == number)
-            cells = len(file.grid.latitude[rows]) * len(file.grid.longitude[columns])
-            count = max(1, VALUES_PER_READ // cells)
-            for start in range(0, len(steps), count):
-                some = steps[start : start + count]
-                yield some, file.read(self.position[some], rows, columns)
+    found = find_files(paths)
+    mask_file = options.mask_file
+    if mask_file and not holds_temperatures(mask_file):  # it may lie in a folder of inputs
+        found = [path for path in found if not path.samefile(mask_file)] or found
+    files: list[MapFile] = []
+    for path in tqdm(found, desc="Opening", unit="file", disable=not progress, delay=2):
+        name = options.variable
+        if name and variable_may_differ and not holds_variable(path, name):
+            name = None
+        file = MapFile.inspect(path, name, options.min_quality, options.edges)
+        if files and files[-1].grid.is_identical(file.grid):  # one copy serves thousands of files
+            file = replace(file, grid=files[-1].grid)
+        if len(file.times.numbers):
+            files.append(file)
+    if not files:
+        raise ValueError(f"{found[0]} has no time steps; check that it was written to the end")
+    series = Series.of(files, step)
+    if math.prod(series.shape) > limit:
+        raise ValueError(
+            f"a field of {' x '.join(f'{size:,}' for size in series.shape)} values is beyond the "
+            f"limit of {limit:,}; take fewer files, or a part with --region"
+        )
+    return series
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,177 +149,57 @@ class FieldFiles:
     """A field that stays on disk. `window` reads a block of it as a `Field`.
 
     Attributes:
-        maps: Where each step is stored.
-        step: Days from one step to the next.
+        series: Where each step is stored.
         sea: `(rows, columns)` bool.
         has_mask: Whether `sea` comes from a mask, rather than from what is observed.
         counts: `(time,)` the number of values at each step.
+        first_seen: `(rows, columns)` the step of each cell's first value; past the end if none.
     """
 
-    maps: Maps
-    step: float
+    series: Series
     sea: np.ndarray
     has_mask: bool
     counts: np.ndarray
+    first_seen: np.ndarray
 
     @classmethod
-    def open(
-        cls,
-        paths: Paths,
-        options: ReadOptions,
-        *,
-        step: float | None = None,
-        limit: int = MAX_VALUES,
-        progress: bool = False,
-    ) -> FieldFiles:
-        """Check the files and pass once over their values, so that no fault is found late.
-
-        Args:
-            paths: As for `read_field`.
-            options: How to read them.
-            step: The step of a trained model. It is taken if the times suit it.
-            limit: The most values that are accepted.
-            progress: Show a bar if this takes long.
-        """
-        files = _inspect(paths, options, progress)
-        maps, step = _in_time_order(files, step)
-        first = maps.files[0]
-        shape = len(maps.position), len(first.grid.latitude), len(first.grid.longitude)
-        if math.prod(shape) > limit:
-            raise ValueError(
-                f"a field of {' x '.join(f'{size:,}' for size in shape)} values is beyond the "
-                f"limit of {limit:,}; take fewer files, or a part with --region"
-            )
-        mask = read_mask(
-            options.land_mask, options.land_value, first.path, first.grid, options.edges
-        )
-        seen, counts = np.zeros(shape[1:], dtype=bool), np.zeros(shape[0], dtype=np.int64)
-        with tqdm(desc="Reading", total=shape[0], unit="map", disable=not progress, delay=2) as bar:
-            for steps, block in maps.blocks(EVERYTHING, EVERYTHING):
-                observed = ~np.isnan(block)
-                seen |= observed.any(0)
-                counts[steps] = observed.sum((1, 2))
+    def scan(cls, series: Series, options: ReadOptions, *, progress: bool = False) -> FieldFiles:
+        """Pass once over the values, to find the sea and so that no fault is found late."""
+        first, (length, *grid) = series.first, series.shape
+        mask = read_mask(options.land_mask, options.land_value, first.path, first.grid)
+        first_seen, counts = np.full(grid, length, np.int32), np.zeros(length, np.int64)
+        total = int(series.present.sum())
+        with tqdm(desc="Reading", total=total, unit="map", disable=not progress, delay=2) as bar:
+            for steps, block in series.blocks(EVERYTHING, EVERYTHING):
+                for step, observed in zip(steps, ~np.isnan(block), strict=True):
+                    first_seen[observed & (first_seen > step)] = step
+                    counts[step] = np.count_nonzero(observed)
                 bar.update(len(steps))
-        sea = seen if mask is None or not seen.any() else mask.sea(seen)
-        if mask is not None and seen.any() and not (sea & seen).any():
-            raise ValueError(f"by {mask.label}, every value is on land; check --land-value")
-        return cls(maps, step, sea, mask is not None and bool(seen.any()), counts)
-
-    @property
-    def first(self) -> MapFile:
-        """The earliest file, whose name, units and layout the output takes."""
-        return self.maps.files[0]
-
-    @property
-    def latitude(self) -> np.ndarray:
-        return self.first.grid.latitude
-
-    @property
-    def longitude(self) -> np.ndarray:
-        return self.first.grid.longitude
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.counts), len(self.latitude), len(self.longitude)
-
-    @property
-    def present(self) -> np.ndarray:
-        """`(time,)` bool, False at the steps that no file holds."""
-        return self.maps.file_index != ABSENT
-
-    @cached_property
-    def time_numbers(self) -> np.ndarray:
-        """`(time,)` as the earliest file counts time, interpolated at the absent steps."""
-        clock, steps = self.first.times.clock, np.flatnonzero(self.present)
-        numbers = [clock.convert(file.times.numbers, file.times.clock) for file in self.maps.files]
-        known = [numbers[self.maps.file_index[step]][self.maps.position[step]] for step in steps]
-        return np.interp(np.arange(self.shape[0]), steps, known)
-
-    def date(self, step: int) -> str:
-        clock = self.first.times.clock
-        return clock.label(clock.seconds(self.time_numbers)[step])
+        seen = first_seen < length
+        sea = None if mask is None else mask.sea(seen)
+        return cls(series, seen if sea is None else sea, sea is not None, counts, first_seen)
 
     def window(
         self, time: slice = EVERYTHING, rows: slice = EVERYTHING, columns: slice = EVERYTHING
     ) -> Field:
         """Read a block, by index."""
-        values = self.maps.during(time).read(rows, columns)
-        values[:, ~self.sea[rows, columns]] = np.nan
-        return replace(self.blank().window(time, rows, columns), values=values)
+        return self.reader(time, rows, columns)()
 
-    def blank(self) -> Field:
-        """The field with nothing observed, which takes no memory."""
-        clock = self.first.times.clock
-        days = clock.seconds(self.time_numbers) / DAY
-        return Field(
-            values=np.broadcast_to(np.float32(np.nan), self.shape),
-            sea=self.sea,
-            latitude=self.latitude,
-            longitude=self.longitude,
-            time=days,
-            step=self.step,
-            phase=days / clock.year_days % 1,
-        )
+    def reader(self, time: slice, rows: slice, columns: slice) -> Callable[[], Field]:
+        """A function that reads a block. It is small, so it can be sent to a worker."""
+        return partial(_read, self.series.during(time), rows, columns, self.sea[rows, columns])
 
 
-def _inspect(paths: Paths, options: ReadOptions, progress: bool) -> list[MapFile]:
-    found = find_files(paths)
-    mask_file = options.mask_file
-    if mask_file and not holds_temperatures(mask_file):  # it may lie in a folder of inputs
-        found = [path for path in found if not path.samefile(mask_file)] or found
-    files: list[MapFile] = []
-    for path in tqdm(found, desc="Opening", unit="file", disable=not progress, delay=2):
-        file = MapFile.inspect(path, options.variable, options.min_quality, options.edges)
-        if files:
-            _check_alike(files[0], file)
-            if _same_layout(files[-1].grid, file.grid):  # one copy serves thousands of files
-                file = replace(file, grid=files[-1].grid)
-        files.append(file)
-    if not any(len(file.times.numbers) for file in files):
-        raise ValueError(f"{found[0]} has no time steps; check that it was written to the end")
-    return [file for file in files if len(file.times.numbers)]
-
-
-def _check_alike(first: MapFile, file: MapFile) -> None:
-    if not same_grid(first.grid, file.grid):
-        raise ValueError(
-            f"the grid of {file.path} ({describe_grid(file.grid)}) differs from that of "
-            f"{first.path} ({describe_grid(first.grid)}); regrid them, or fill them separately"
-        )
-    if file.times.clock.year_days != first.times.clock.year_days:
-        raise ValueError(
-            f"the calendar of {file.path} ({file.times.clock.calendar}) differs from that of "
-            f"{first.path} ({first.times.clock.calendar}); fill them separately"
-        )
-
-
-def _same_layout(first: Grid, second: Grid) -> bool:
-    return all(
-        (ours.name, ours.dimension) == (theirs.name, theirs.dimension)
-        and np.array_equal(ours.kept, theirs.kept)
-        and np.array_equal(ours.position, theirs.position)
-        and np.array_equal(ours.degrees, theirs.degrees)
-        for ours, theirs in ((first.rows, second.rows), (first.columns, second.columns))
+def _read(series: Series, rows: slice, columns: slice, sea: np.ndarray) -> Field:
+    values = series.read(rows, columns)
+    np.copyto(values, np.nan, where=~sea)
+    days = series.clock.seconds(series.numbers) / DAY
+    return Field(
+        values=values,
+        sea=sea,
+        latitude=series.latitude[rows],
+        longitude=series.longitude[columns],
+        time=days,
+        step=series.step,
+        phase=days / series.clock.year_days % 1,
     )
-
-
-def _in_time_order(files: list[MapFile], expected_step: float | None) -> tuple[Maps, float]:
-    files = sorted(files, key=lambda file: file.times.seconds.min())
-    clock: Clock = files[0].times.clock
-    seconds = np.concatenate([file.times.seconds for file in files])
-    sizes = [len(file.times.numbers) for file in files]
-    order = np.argsort(seconds, kind="stable")
-    owner = np.repeat(np.arange(len(files)), sizes)[order]
-    place = np.concatenate([np.arange(size) for size in sizes])[order]
-    seconds = seconds[order]
-    if len(repeats := np.flatnonzero(np.diff(seconds) < 1)):
-        at = repeats[0]
-        where = " and ".join(dict.fromkeys(str(files[index].path) for index in owner[at : at + 2]))
-        raise ValueError(
-            f"duplicate time: {clock.label(seconds[at])} comes twice, in {where}; keep one map "
-            "for each time"
-        )
-    steps, step = regular_steps(seconds, clock, expected_step)
-    file_index, position = np.full((2, steps[-1] + 1), ABSENT)
-    file_index[steps], position[steps] = owner, place
-    return Maps(files, file_index, position), step

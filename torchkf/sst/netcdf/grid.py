@@ -74,10 +74,13 @@ class Grid:
             )
         rows, columns = _within(region, latitude, longitude)
         _check_size(len(rows), len(columns), limit=len(rows) * len(columns) > MAX_CELLS)
+        for axis, degrees in zip(names, (latitude, longitude), strict=True):
+            ordered = np.sort(degrees)
+            if len(twice := ordered[1:][np.diff(ordered) <= SAME_DEGREES]):
+                raise ValueError(f"{axis} holds {twice[0]:g} twice; correct the axis")
         return cls(
-            _ordered(names[0], y.dims[0], latitude[rows], rows, repeats=0),
-            # A global grid may repeat its first column at its end.
-            _ordered(names[1], x.dims[0], _unwrapped(longitude[columns]), columns, repeats=1),
+            _ordered(names[0], y.dims[0], latitude[rows], rows),
+            _ordered(names[1], x.dims[0], _unwrapped(longitude[columns]), columns),
         )
 
     @property
@@ -87,6 +90,22 @@ class Grid:
     @property
     def longitude(self) -> np.ndarray:
         return self.columns.degrees
+
+    @property
+    def edges(self) -> Region:
+        """A region that holds these cells and no others of the same spacing."""
+        spacings = np.concatenate([np.diff(self.latitude), np.diff(self.longitude)])
+        margin = spacings.min() / 4 if len(spacings) else 0.0
+        (west, east), (south, north) = self.longitude[[0, -1]], self.latitude[[0, -1]]
+        return west - margin, east + margin, south - margin, north + margin
+
+    def is_identical(self, other: Grid) -> bool:
+        """Whether the other has the same cells, stored in the same way."""
+        return all(
+            np.array_equal(value, getattr(theirs, name))
+            for ours, theirs in ((self.rows, other.rows), (self.columns, other.columns))
+            for name, value in vars(ours).items()
+        )
 
     def read(self, variable: xr.Variable, rows: slice, columns: slice) -> np.ndarray:
         """Stored numbers as `(-1, rows, columns)`, in the order of a `Field`."""
@@ -163,7 +182,9 @@ def _check_size(rows: int, columns: int, *, limit: bool) -> None:
             "and 1,000,000 a side; choose a part with --region"
         )
     if not rows * columns:
-        raise ValueError("the grid has no cells, or none within the region; check --region")
+        raise ValueError(
+            "no cell of its grid is in the region to fill; check the file and --region"
+        )
 
 
 def _within(
@@ -185,16 +206,12 @@ def _unwrapped(longitude: np.ndarray) -> np.ndarray:
     return np.where(wrapped < west, wrapped + 360, wrapped)
 
 
-def _ordered(
-    name: str, dimension: Hashable, degrees: np.ndarray, kept: np.ndarray, *, repeats: int
-) -> Axis:
+def _ordered(name: str, dimension: Hashable, degrees: np.ndarray, kept: np.ndarray) -> Axis:
     order = np.argsort(degrees, kind="stable")
+    # A global grid may repeat its first column a turn later.
     is_new = np.diff(degrees[order], prepend=-np.inf) > SAME_DEGREES
     unique = degrees[order][is_new]
     spacing = np.diff(unique)
-    circles_globe = len(unique) > 1 and np.ptp(unique) + 1.5 * spacing.max() > 360
-    if (~is_new).sum() > repeats * circles_globe:
-        raise ValueError(f"{name} holds {degrees[order][~is_new][0]:g} twice; correct the axis")
     jumps = np.flatnonzero(abs(np.diff(np.log(spacing))) > np.log(3))
     if len(jumps):
         raise ValueError(

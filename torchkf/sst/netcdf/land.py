@@ -11,7 +11,7 @@ import xarray as xr
 
 from torchkf.sst.field import EVERYTHING
 from torchkf.sst.netcdf.decoding import Packing, text
-from torchkf.sst.netcdf.grid import Grid, Region, describe_grid, same_grid
+from torchkf.sst.netcdf.grid import Grid, describe_grid, same_grid
 from torchkf.sst.netcdf.opening import PathLike, open_raw
 from torchkf.sst.netcdf.variables import find_variable
 
@@ -36,14 +36,20 @@ class LandMask:
     declared_sea: np.ndarray | None
     named_after: str | None
 
-    def sea(self, seen: np.ndarray) -> np.ndarray:
-        """The sea cells, given those that are observed at least once.
+    def sea(self, seen: np.ndarray) -> np.ndarray | None:
+        """The sea cells, given those that are observed at least once. None if nothing tells.
 
         Producers disagree on whether 1 is land or sea, and seldom say. Where they do not, the
         sea is wherever the temperatures are.
         """
-        if self.declared_sea is not None:
+        if not seen.any():
             return self.declared_sea
+        sea = self._evident_sea(seen) if self.declared_sea is None else self.declared_sea
+        if not (sea & seen).any():
+            raise ValueError(f"by {self.label}, every value is on land; check --land-value")
+        return sea
+
+    def _evident_sea(self, seen: np.ndarray) -> np.ndarray:
         classes = np.nan_to_num(self.values, nan=-1)
         if (classes % 1).any() or len(np.unique(classes)) > 16:  # a fraction or a percentage
             classes = classes > classes.max() / 2
@@ -76,13 +82,12 @@ def locate_mask(choice: PathLike | None, first_input: Path) -> tuple[Path, str |
 
 
 def read_mask(
-    choice: PathLike | None,
-    land_value: float | None,
-    first_input: Path,
-    grid: Grid,
-    region: Region | None,
+    choice: PathLike | None, land_value: float | None, first_input: Path, grid: Grid
 ) -> LandMask | None:
-    """The mask that the user chose or, failing a choice, the input's own if it has one."""
+    """The mask that the user chose or, failing a choice, the input's own if it has one.
+
+    A mask may cover more than the input does.
+    """
     if choice == NO_MASK:
         return None
     path, name = locate_mask(choice, first_input)
@@ -90,7 +95,7 @@ def read_mask(
         name = _choose_mask(dataset, name, required=choice is not None or land_value is not None)
         if name is None:
             return None
-        variable, its_grid = dataset.variables[name], Grid.of(dataset, name, region)
+        variable, its_grid = dataset.variables[name], Grid.of(dataset, name, grid.edges)
         if not same_grid(grid, its_grid):
             raise ValueError(
                 f"the mask's grid ({describe_grid(its_grid)}) differs from the input's "

@@ -24,6 +24,7 @@ class MapFile:
     grid: Grid
     times: Times
     unit: Unit
+    is_difference: bool
     packing: Packing
     quality: str | None
     min_quality: int
@@ -48,9 +49,11 @@ class MapFile:
                 raise ValueError(
                     f"{quality} and {name} have different axes; ignore it with --min-quality 0"
                 )
-            unit = temperature_unit(name, variable)
+            unit, is_difference = temperature_unit(name, variable)
             packing = Packing.of(variable, unit)
-        return cls(path.absolute(), name, grid, times, unit, packing, quality, min_quality)
+        return cls(
+            path.absolute(), name, grid, times, unit, is_difference, packing, quality, min_quality
+        )
 
     def read(self, positions: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
         """The maps at `positions` as `(positions, rows, columns)` float32 Celsius."""
@@ -79,6 +82,11 @@ class MapFile:
             index = slice(positions[0], positions[-1] + 1) if consecutive else positions
             variable = variable.isel({self.times.dimension: index})
         return self.grid.read(variable, rows, columns)
+
+
+def holds_variable(path: Path, name: str) -> bool:
+    with open_raw(path) as dataset:
+        return find_variable(dataset, name) is not None
 
 
 def holds_temperatures(path: Path) -> bool:

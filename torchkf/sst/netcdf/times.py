@@ -197,6 +197,24 @@ def regular_steps(
     )
 
 
+def complete_times(numbers: np.ndarray, steps: np.ndarray, step: float, clock: Clock) -> np.ndarray:
+    """The time of every step, given those of `steps`, as `clock` counts them."""
+    times = np.interp(np.arange(steps[-1] + 1), steps, numbers)
+    months = step / (clock.year_days / 12)
+    if len(times) == len(steps) or not np.isclose(months, round(months), atol=0):
+        return times
+    # Months differ in length, so maps dated on the 1st would get the 30th between them.
+    dates = cftime.num2date(clock.seconds(numbers).round(), EPOCH, clock.calendar)
+    if len({date.day for date in dates}) == 1 and dates[0].day <= 28:
+        for absent in np.setdiff1d(np.arange(len(times)), steps):
+            years, month = divmod(dates[0].month - 1 + round(absent * months), 12)
+            date = dates[0].replace(year=dates[0].year + years, month=month + 1)
+            times[absent] = (
+                cftime.date2num(date, EPOCH, clock.calendar) - clock.origin
+            ) / clock.tick
+    return times
+
+
 def _find_time(dataset: xr.Dataset, name: str) -> str | None:
     dimensions = dataset.variables[name].dims
 

@@ -10,6 +10,8 @@ import xarray as xr
 
 from torchkf.sst.netcdf.decoding import CELSIUS, KELVIN, Packing, Unit, parse_unit, text
 
+_VALUES_PER_LOOK = 2**22
+_MOST_LOOKS = 64
 _SEA_SURFACE = re.compile(r"sst|sea.?(surface|water)\w*.?temp|\btos\b")
 _DIFFERENCE = re.compile(r"anom|\bssta\b|differen|deviation|bias")
 _ANCILLARY = re.compile(
@@ -47,7 +49,7 @@ def choose_temperature(dataset: xr.Dataset, name: str | None) -> str:
 
     def primary(key: str) -> bool:
         labels = f"{key} {text(maps[key], 'standard_name')}".lower()
-        return not _ANCILLARY.search(labels) and not is_difference(key, maps[key])
+        return not _ANCILLARY.search(labels) and not _named_as_difference(key, maps[key])
 
     candidates = [key for key in maps if in_degrees(key) or at_sea(key)]
     candidates = candidates or [key for key in maps if maps[key].ndim > 2]
@@ -63,31 +65,38 @@ def choose_temperature(dataset: xr.Dataset, name: str | None) -> str:
     return candidates[0]
 
 
-def is_difference(name: str, variable: xr.Variable) -> bool:
-    """Whether this is an anomaly or the like, for which 1 K is 1 °C."""
-    labels = f"{_description(name, variable)} {text(variable, 'units_metadata')}"
-    return bool(_DIFFERENCE.search(re.sub("bias.(corrected|adjusted)", "", labels)))
+def temperature_unit(name: str, variable: xr.Variable) -> tuple[Unit, bool]:
+    """The unit, and whether the variable is an anomaly or the like, for which 1 K is 1 °C.
 
-
-def temperature_unit(name: str, variable: xr.Variable) -> Unit:
-    """The declared unit or, where none is declared, the one that the values show."""
+    Where no unit is declared, the values show it.
+    """
     units = text(variable, "units") or text(variable, "unit")
-    unit = parse_unit(units) if units else _evident_unit(variable)
+    unit = parse_unit(units) if units else KELVIN if _is_near_300(variable) else CELSIUS
     if unit is None:
         raise ValueError(
             f"{name} is in {units!r}, which is not kelvin, Celsius or Fahrenheit; "
             "correct its units or choose another --variable"
         )
-    return replace(unit, zero=0.0) if is_difference(name, variable) else unit
+    if _named_as_difference(name, variable) and not _is_near_300(variable):
+        return replace(unit, zero=0.0), True
+    return unit, False
 
 
-def _evident_unit(variable: xr.Variable) -> Unit:
-    packing, outer = Packing.of(variable), variable.dims[0]
-    for index in range(variable.shape[0]):
-        values = packing.unpack(variable.isel({outer: index}).values)
+def _named_as_difference(name: str, variable: xr.Variable) -> bool:
+    labels = f"{_description(name, variable)} {text(variable, 'units_metadata')}"
+    return bool(_DIFFERENCE.search(re.sub("bias.(corrected|adjusted)", "", labels)))
+
+
+def _is_near_300(variable: xr.Variable) -> bool:
+    """Whether the first values that are found can only be in kelvin."""
+    packing = Packing.of(variable)
+    longest = max(variable.dims, key=variable.sizes.__getitem__)
+    count = max(1, variable.sizes[longest] * _VALUES_PER_LOOK // max(1, variable.size))
+    for start in range(0, min(variable.sizes[longest], _MOST_LOOKS * count), count):
+        values = packing.unpack(variable.isel({longest: slice(start, start + count)}).values)
         if not np.isnan(values).all():
-            return KELVIN if np.nanmedian(values) > KELVIN.zero / 2 else CELSIUS
-    return CELSIUS
+            return bool(np.nanmedian(values) > KELVIN.zero / 2)
+    return False
 
 
 def _description(name: str, variable: xr.Variable) -> str:
