@@ -55,7 +55,7 @@ class Climatology(nn.Module):
         if not seen.any():
             raise ValueError("values must hold at least one observation, got only NaN")
 
-        terms = _waves(phase, harmonics if _spans_the_year(phase[seen.any(1)]) else 0)
+        terms = waves(phase, harmonics if spans_the_year(phase[seen.any(1)]) else 0)
         count = terms.shape[1]
         products = (terms[:, :, None] * terms[:, None, :]).flatten(1)
         gram = (seen.double().T @ products).unflatten(1, (count, count))
@@ -69,17 +69,19 @@ class Climatology(nn.Module):
         climatology.coefficients[:count] = cells.T.unflatten(1, values.shape[1:])
         return climatology
 
-    def forward(self, phase: Array) -> Tensor:
-        """Takes fractions of the year `(steps,)` to maps `(steps, rows, columns)`."""
-        terms = _waves(torch.as_tensor(phase), self.harmonics).to(self.coefficients)
-        return torch.tensordot(terms, self.coefficients, dims=1)
+    def forward(self, phase: Array, cells: tuple[slice, ...] = ()) -> Tensor:
+        """Takes fractions of the year `(steps,)` to maps, whole or of these rows and columns."""
+        terms = waves(torch.as_tensor(phase), self.harmonics).to(self.coefficients)
+        return torch.tensordot(terms, self.coefficients[:, *cells], dims=1)
 
 
-def _waves(phase: Tensor, harmonics: int) -> Tensor:
+def waves(phase: Tensor, harmonics: int) -> Tensor:
+    """Returns 1, the cosines and the sines, `(steps, 1 + 2 harmonics)`."""
     angle = 2 * math.pi * phase.double()[:, None] * torch.arange(1, harmonics + 1).to(phase.device)
     return torch.cat([angle.new_ones(len(phase), 1), angle.cos(), angle.sin()], dim=1)
 
 
-def _spans_the_year(phase: Tensor) -> bool:
+def spans_the_year(phase: Tensor) -> bool:
+    """Tells whether these times of year are enough to show a seasonal cycle."""
     ordered = phase.remainder(1).sort().values
     return bool(ordered.diff(append=ordered[:1] + 1).max() <= _LONGEST_UNSEEN_SEASON)

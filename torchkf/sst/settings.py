@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+
+from torchkf.sst.ouala.settings import OualaSettings
 
 METHODS = ("kalman", "ouala")
 
@@ -18,15 +21,23 @@ class FillSettings:
         networks: Whether to train networks on top of the linear Kalman model. They are kept
             only where they validate better than it.
         effort: Multiplies the number of training steps.
+        ouala: The options of `method="ouala"`.
     """
 
     method: str = "kalman"
     seed: int = 0
     networks: bool = True
     effort: float = 1.0
+    ouala: OualaSettings = field(default_factory=OualaSettings)
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, got {self.method!r}")
-        if not self.effort > 0:
-            raise ValueError(f"effort must be positive, got {self.effort}")
+        if type(self.seed) is not int or not 0 <= self.seed < 2**63:
+            raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, got {self.seed!r}")
+        if not isinstance(self.networks, bool):
+            raise ValueError(f"networks must be true or false, got {self.networks!r}")
+        if type(self.effort) not in (int, float) or not 0 < self.effort < math.inf:
+            raise ValueError(f"effort must be a positive number, got {self.effort!r}")
+        if not isinstance(self.ouala, OualaSettings):
+            raise ValueError(f"ouala must be an OualaSettings, got {self.ouala!r}")
