@@ -2,20 +2,26 @@
 
 A component is y = h·z + N(0, r). With the state N(m, P): u = P h, s = h·u + r, e = y - h·m and
 k = u / s. A missing component has w = 0 in place of w = 1 / s, so the lanes need no branch.
+
+A large P is read and changed once for a block of components. Within the block, each u is
+corrected for the updates that P has not yet had.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torchkf.backends.fused.density import LogDensity
-from torchkf.backends.fused.factor import CANCELLATION, Factor
+from torchkf.backends.fused.factor import Factor
 from torchkf.backends.fused.frame import Column, Frame, Operand
-from torchkf.backends.fused.ir import Value
+from torchkf.backends.fused.ir import INDEX, Index, Value, Variable
 from torchkf.backends.fused.matrices import ZERO, Matrix
 from torchkf.backends.fused.transition import Belief
+
+_BLOCK = 8
+_SMALLEST_BLOCKED_STATE = 24
 
 
 class Sensors(NamedTuple):
@@ -39,6 +45,7 @@ class Emission:
             self._y_bar = Operand(frame, "y_gradient", m, 1)
             self._H_bar = Operand(frame, "emission_matrix_gradient", m, n)
         self._declare_noise()
+        self._block = 1 if frame.variant.careful or n < _SMALLEST_BLOCKED_STATE else _BLOCK
 
     def update(
         self, t: Value, state: Belief, density: LogDensity | None, tape: list[Matrix] | None
@@ -47,29 +54,35 @@ class Emission:
         m, P = state
         with self.space.scope():
             sensors = self._sensors(t)
-            u, k = self.space.matrix(1, self.n), self.space.matrix(1, self.n)
-            for i in self.code.range(0, self.m):
-                h, y, r = sensors.H.row(i), sensors.y[i, 0], sensors.r[i, 0]
-                observed = y.equals(y)
+            U, K = (self.space.matrix(self._block, self.n) for _ in range(2))
+
+            def is_observed(i: Index) -> Value:
                 if tape:
                     tape[1][i, 0] = 0
-                with self.code.when(observed.any()):
-                    u.set(h @ P)
-                    s = h.dot(u) + r
+                return sensors.y[i, 0].equals(sensors.y[i, 0])
+
+            for H, count, component in self._blocks(sensors.H, is_observed, self.code.range):
+                U.set(H @ P)
+                for j in self.code.range(0, count):
+                    i, h, u, k = component(j), H.row(j), U.row(j), K.row(j)
+                    for earlier in self.code.range(0, j):
+                        u.set(u - h.dot(K.row(earlier)) * U.row(earlier))
+                    y, r = sensors.y[i, 0], sensors.r[i, 0]
+                    observed, s = y.equals(y), h.dot(u) + r
+                    self.frame.guard(s, r, observed)
                     e = observed.select(y - h.dot(m), 0)
                     w = observed.select((s > 0).select(1 / s, math.nan), 0)
                     k.set(w * u)
                     m.add(e * k)
-                    for careful in self.frame.guard(observed & (s > CANCELLATION * r)):
-                        if careful:
-                            self._joseph(P, h, r, u, k)
-                        else:
-                            P.set(P - k.T @ u)
                     if density:
                         density.include(observed, s, e * e * w)
                     if tape:
                         tape[0].row(i).set(u)
                         tape[1][i, 0], tape[2][i, 0] = w, e
+                if self.frame.variant.careful:
+                    self._joseph(P, H, sensors.r[component(0), 0], U, K)
+                else:
+                    P.set(P - K.T.times(U, 0, count))
 
     def update_adjoint(
         self, t: Value, state: Belief, bar: Belief, weight: Value, tape: list[Matrix]
@@ -78,31 +91,74 @@ class Emission:
 
         `weight` is the gradient in the step's log-likelihood. `state` is used up.
         """
-        (m, P), (m_bar, P_bar) = state, bar
+        (m, P), (m_bar, P_bar), (all_u, all_w, all_e) = state, bar, tape
         for sensors, sensors_bar in self._sensors_and_gradients(t):
-            k, a, u_bar = (self.space.matrix(1, self.n) for _ in range(3))
-            for i in self.code.reversed(0, self.m):
-                w = tape[1][i, 0]
-                with self.code.when(w.differs(0).any()):
-                    h, u, e = sensors.H.row(i), tape[0].row(i), tape[2][i, 0]
-                    k.set(w * u)
-                    a.set(k @ P_bar)
+            # The rows of V are half the gradients in u.
+            K, A, V = (self.space.matrix(self._block, self.n) for _ in range(3))
+            blocks = self._blocks(sensors.H, lambda i: all_w[i, 0].differs(0), self.code.reversed)
+            for H, count, component in blocks:
+                for j in self.code.range(0, count):
+                    K.row(j).set(all_w[component(j), 0] * all_u.row(component(j)))
+                A.set(K @ P_bar)
+                for j in self.code.range(0, count):
+                    i, h, k, a = component(j), H.row(j), K.row(j), A.row(j)
+                    for later in self.code.range(0, j):
+                        v, g = V.row(later), H.row(later)
+                        a.add(k.dot(v) * g + k.dot(g) * v)
+                    w, e = all_w[i, 0], all_e[i, 0]
                     alpha, along = e * w, k.dot(m_bar)
                     e_bar = along - weight * alpha
                     s_bar = k.dot(a) - along * alpha + 0.5 * weight * (alpha * alpha - w)
-                    u_bar.set(alpha * m_bar - 2.0 * a + s_bar * h)
-                    a.set(0.5 * u_bar)
-                    P_bar.add(a.T @ h + h.T @ a)
+                    V.row(j).set(0.5 * alpha * m_bar - a + 0.5 * s_bar * h)
                     m_bar.set(m_bar - e_bar * h)
                     sensors_bar.y[i, 0] += e_bar
                     sensors_bar.r[i, 0] += s_bar
                     with self.code.when(self._wants_matrix()):
-                        # Undoing the update only adds, so it is stable and saves taping P.
                         m.set(m - e * k)
-                        P.add(k.T @ u)
-                        sensors_bar.H.row(i).add(s_bar * u - e_bar * m + u_bar @ P)
+                        sensors_bar.H.row(i).add(s_bar * all_u.row(i) - e_bar * m)
+                P_bar.add(V.T.times(H, 0, count) + H.T.times(V, 0, count))
+
+                with self.code.when(self._wants_matrix()), self.space.scope():
+                    U = self.space.matrix(self._block, self.n)
+                    for j in self.code.range(0, count):
+                        U.row(j).set(all_u.row(component(j)))
+                    # Undoing the update only adds, so it is stable and saves taping P.
+                    P.add(K.T.times(U, 0, count))
+                    A.set(V @ P)
+                    for j in self.code.range(0, count):
+                        a = A.row(j)
+                        for earlier in self.code.range(j + 1, count):
+                            a.set(a - V.row(j).dot(K.row(earlier)) * U.row(earlier))
+                        sensors_bar.H.row(component(j)).add(2.0 * a)
         for gradient in (self._y_bar, self._H_bar, self._R_bar):
             gradient.flush(t)
+
+    def _blocks(
+        self,
+        H: Matrix,
+        is_observed: Callable[[Index], Value],
+        order: Callable[[Index, Index], Iterator[Index]],
+    ) -> Iterator[tuple[Matrix, Index, Callable[[Index], Index]]]:
+        """Yield the rows of H that some lane observes, their count, and each one's component."""
+        code = self.code
+        if self._block == 1:
+            for i in order(0, self.m):
+                with code.when(is_observed(i).any()):
+                    yield H.row(i), 1, lambda _, i=i: i  # type: ignore[misc]
+            return
+        rows, components = self.space.matrix(self._block, self.n), code.on_stack("i64", self._block)
+        count, left = Variable(code.constant(INDEX, 0)), Variable(code.cast(self.m, INDEX))
+        for i in order(0, self.m):
+            with code.when(is_observed(i).any()):
+                rows.row(count.value).set(H.row(i))
+                components.shifted(count.value).store(code.cast(i, INDEX))
+                count.value = count.value + 1
+            left.value = left.value - 1
+            with code.when(
+                count.value.equals(self._block) | (left.value.equals(0) & (count.value > 0))
+            ):
+                yield rows, count.value, lambda j: components.shifted(j).load()
+                count.value = 0
 
     def _joseph(self, P: Matrix, h: Matrix, r: Value, u: Matrix, k: Matrix) -> None:
         """(I - k hᵀ) P (I - k hᵀ)ᵀ + r k kᵀ, as the plain update less its rounding error."""
@@ -179,9 +235,8 @@ class CorrelatedEmission(Emission):
 
     def _decorrelate(self, t: Value) -> tuple[Sensors, Factor, Matrix]:
         given = self._y.column(t)
-        factor = Factor(self._R.at(t), keep=lambda i: given[i, 0].equals(given[i, 0]))
-        if self.space.layout.scalar == "float":
-            self.frame.give_up(factor.cancels)
+        R = self._R.at(t)
+        factor = Factor(R, self.frame.guard, keep=lambda i: given[i, 0].equals(given[i, 0]))
         H, y, r = (self.space.matrix(self.m, columns, lasting=True) for columns in (self.n, 1, 1))
         H.set(self._H.at(t))
         r.set(factor.pivots)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from torchkf.backends.fused import ir
 from torchkf.backends.fused.interface import FIELDS, HEADER, TENSORS, Variant
@@ -16,6 +17,20 @@ ENTRY = "kernel"
 # Gradients leave their accumulators this often, so that a long sum keeps its digits.
 _STEPS_PER_FLUSH = 256
 _ELEMENTS_READ_AHEAD = 64
+
+
+class Limits(NamedTuple):
+    """Ratios of variances, by which rounding errors may grow before a kernel gives up."""
+
+    cancellation: float  # a variance before an update, over what is left of it
+    singularity: float  # a predicted variance, over its pivot in the smoother's solve
+    amplification: float  # a smoothed variance, over any later such pivot
+
+
+_LIMITS = {
+    "float": Limits(cancellation=2.0**11, singularity=2.0**11, amplification=2.0**13),
+    "double": Limits(cancellation=2.0**20, singularity=2.0**28, amplification=2.0**24),
+}
 
 
 def build(variant: Variant, body: Callable[[Frame], None]) -> str:
@@ -52,7 +67,7 @@ class Frame:
         self.code, self.variant, self.first, self.active = code, variant, first, active
         self.arguments, self.part = Pointer(code.arguments[0], "i64"), code.arguments[1]
         self.n, self.m = variant.state_dim, variant.correlated_dim or self.header("obs_dim")
-        self.steps = self.header("steps")
+        self.steps, self.limits = self.header("steps"), _LIMITS[variant.layout.scalar]
         memory = self.pointer(self.header("memory")).shifted(self.part * self.header("capacity"))
         self.space = Space(code, variant.layout, memory)
 
@@ -75,13 +90,11 @@ class Frame:
             _header(self.arguments, "gave_up").store(self.code.constant(INDEX, 1))
             self.code.leave()
 
-    def guard(self, cancels: Value) -> Iterator[bool]:
-        """Yield whether to write the careful formula. Only float64 has one: float32 gives up."""
-        if self.variant.layout.scalar == "float":
-            self.give_up(cancels)
-            yield False
-        else:
-            yield from self.code.either(cancels.any())
+    def guard(self, before: Value, after: Value, where: Value | None = None) -> None:
+        """Give up if a subtraction shrinks a variance too far, unless the kernel is careful."""
+        if not self.variant.careful:
+            cancels = before > self.limits.cancellation * after
+            self.give_up(cancels if where is None else cancels & where)
 
 
 class Operand:

@@ -75,6 +75,7 @@ class Variant(NamedTuple):
 
     smooth: bool
     adjoint: bool
+    careful: bool  # whether to use Joseph's formulas, instead of giving up where others cancel
     state_dim: int
     correlated_dim: int  # the size of a full emission covariance, or 0 for a diagonal one
     layout: Layout

@@ -43,19 +43,23 @@ def empty_results(job: Job, inputs: Sequence[Tensor]) -> list[Tensor]:
     return [inputs[0].new_empty(shapes[name]) for name in job.results]
 
 
-def forward(job: Job, inputs: Sequence[Tensor]) -> list[Tensor] | None:
+def forward(job: Job, inputs: Sequence[Tensor], careful: bool = False) -> list[Tensor] | None:
     """Return the results of a job, or None if the kernel gave up."""
     results = empty_results(job, inputs)
-    return results if _Plan(job, inputs, adjoint=False).run(results, ()) else None
+    return results if _Plan(job, inputs, False, careful).run(results, ()) else None
 
 
 def backward(
-    job: Job, inputs: Sequence[Tensor], bars: Sequence[Tensor | None], wanted: Sequence[bool]
+    job: Job,
+    inputs: Sequence[Tensor],
+    bars: Sequence[Tensor | None],
+    wanted: Sequence[bool],
+    careful: bool = False,
 ) -> list[Tensor] | None:
     """Return the gradients in the wanted inputs, or None if the kernel gave up."""
     if job.smooth and all(bar is None for bar in bars[1:]):
         job, bars = Job(smooth=False, detail=0), bars[:1]
-    plan = _Plan(job, inputs, adjoint=True)
+    plan = _Plan(job, inputs, True, careful)
     # Where sequences share a parameter, each part sums its gradient in a row of its own.
     gradients = [
         x.new_zeros((plan.parts if x.shape[0] == 1 else x.shape[0], *x.shape[1:])) if want else None
@@ -87,13 +91,13 @@ def choose_layout(dtype: torch.dtype, batch: int, n: int, correlated_dim: int) -
 class _Plan:
     """The kernel for a job, and the number of threads to run it on."""
 
-    def __init__(self, job: Job, inputs: Sequence[Tensor], adjoint: bool) -> None:
+    def __init__(self, job: Job, inputs: Sequence[Tensor], adjoint: bool, careful: bool) -> None:
         self.job, self.inputs = job, inputs
         y, n = inputs[0], inputs[1].shape[-1]
         self.batch, self.steps, self.m = y.shape
         correlated_dim = self.m if inputs[-1].ndim == 4 and self.m > 1 else 0
         layout = choose_layout(y.dtype, self.batch, n, correlated_dim)
-        self.variant = Variant(job.smooth, adjoint, n, correlated_dim, layout)
+        self.variant = Variant(job.smooth, adjoint, careful, n, correlated_dim, layout)
         groups = -(-self.batch // layout.sequences)
         work = groups * self.steps * (n + 2) ** 2 * (n + self.m) // layout.width
         self.parts = max(1, min(groups, torch.get_num_threads(), work // _WORK_PER_THREAD))

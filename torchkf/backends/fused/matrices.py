@@ -121,6 +121,8 @@ class Matrix(Expression):
         return replace(self, pointer=pointer)
 
     def row(self, index: Index) -> Matrix:
+        if self._is_vector:
+            return self
         return replace(self, only_column=index) if self.flipped else replace(self, only_row=index)
 
     def __getitem__(self, position: tuple[Index, Index]) -> Value:
@@ -161,8 +163,9 @@ class Matrix(Expression):
         depths = [term.stop - term.start for term in terms]
         known = all(isinstance(count, int) for count in (self.rows, *depths))
         whole = self.only_row is None
-        # An outer product is cheaper to compute twice than to mirror.
-        lower = whole and self.symmetric and (self._packed or max(depths, default=0) > 1)
+        # A few outer products are cheaper to compute twice than to mirror.
+        deep = any(isinstance(depth, int) and depth > 1 for depth in depths)
+        lower = whole and self.symmetric and (self._packed or deep)
         operations = known and self.rows * self.chunks * sum(depths) // (2 if lower else 1)
         unroll = known and operations <= _UNROLLED_OPERATIONS
 

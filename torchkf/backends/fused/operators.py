@@ -1,7 +1,7 @@
 """The kernels as the operators `torchkf::infer` and `torchkf::infer_adjoint`.
 
-A kernel gives up where it would be inaccurate. The operator then runs it in float64, and failing
-that uses torch operations. Compiled graphs see none of this.
+A kernel gives up where it would be inaccurate. The operator then runs it in float64, then with
+the careful formulas, and failing that uses torch operations. Compiled graphs see none of this.
 """
 
 from __future__ import annotations
@@ -25,28 +25,35 @@ _library.define(
 
 
 def _infer(smooth: bool, detail: int, inputs: list[Tensor]) -> list[Tensor]:
-    results = launch.forward(Job(smooth, detail), inputs)
-    if results is not None:
-        return results
-    if inputs[0].dtype == torch.float32:
-        return [result.float() for result in _infer(smooth, detail, _widen(inputs))]
-    return _afresh(fallback.forward, Job(smooth, detail), _widen(inputs))
+    return _escalate(launch.forward, fallback.forward, Job(smooth, detail), [inputs])
 
 
 def _infer_adjoint(
     smooth: bool, detail: int, inputs: list[Tensor], bars: list[Tensor | None], wanted: list[bool]
 ) -> list[Tensor]:
-    gradients = launch.backward(Job(smooth, detail), inputs, bars, wanted)
-    if gradients is not None:
-        return gradients
-    arguments = _widen(inputs), _widen(bars), wanted
-    if inputs[0].dtype == torch.float32:
-        return [gradient.float() for gradient in _infer_adjoint(smooth, detail, *arguments)]
-    return _afresh(fallback.backward, Job(smooth, detail), *arguments)
+    return _escalate(
+        launch.backward, fallback.backward, Job(smooth, detail), [inputs, bars], wanted
+    )
 
 
-def _widen(tensors: Sequence[Tensor | None]) -> list[Any]:
-    return [None if tensor is None else tensor.detach().double() for tensor in tensors]
+def _escalate(
+    kernel: Callable[..., list[Tensor] | None],
+    last_resort: Callable[..., Sequence[Tensor]],
+    job: Job,
+    tensors: list[list[Any]],
+    *options: Any,
+) -> list[Tensor]:
+    results, dtype = kernel(job, *tensors, *options), tensors[0][0].dtype
+    if results is not None:
+        return results
+    wide = [[None if x is None else x.detach().double() for x in group] for group in tensors]
+    if dtype != torch.float64:
+        results = kernel(job, *wide, *options)
+    if results is None:
+        results = kernel(job, *wide, *options, careful=True)
+    if results is None:
+        results = _afresh(last_resort, job, *wide, *options)
+    return [result.to(dtype) for result in results]
 
 
 def _afresh(function: Callable[..., Sequence[Tensor]], *arguments: Any) -> list[Tensor]:

@@ -7,13 +7,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from torchkf.backends.fused.factor import CANCELLATION, Factor
+from torchkf.backends.fused import ir
+from torchkf.backends.fused.factor import Factor
 from torchkf.backends.fused.frame import Frame, Operand
-from torchkf.backends.fused.ir import Index, Variable
+from torchkf.backends.fused.ir import Index, Value
 from torchkf.backends.fused.matrices import ZERO, Matrix, symmetric_part
-
-# The smoother may magnify the rounding errors of a later covariance by this much.
-_AMPLIFICATION = 2.0**20
 
 
 class Belief(NamedTuple):
@@ -53,6 +51,8 @@ class Transition:
         self.frame, self.code, self.space, self.n = frame, frame.code, frame.space, frame.n
         self._given, self._gradient = self._operands(""), self._operands("_gradient")
         self.F = self._given.matrix.buffer
+        # The largest inverse pivot of each component in the steps that are already smoothed.
+        self._sharpest = self.space.matrix(self.n, 1, lasting=True)
         self.Ft = self.F.T if self.F.width == 1 else self._square()
 
     def predict(self, t: Index, state: Belief, into: Belief, W: Matrix | None = None) -> None:
@@ -87,24 +87,24 @@ class Transition:
         with self.space.scope():
             predicted, W, J, factor = self._gain(t, filtered)
             P, X, change = filtered.cov, self._square(), predicted.mean
-            for i in self.space.range(self.n):
-                self.frame.give_up(later.cov[i, i] * factor.inverses[i, 0] > _AMPLIFICATION)
             change.set(later.mean - predicted.mean)
             later.mean.set(filtered.mean + change @ J)
             cross.set(later.cov @ J)
-            X.set(cross - W)
-            later.cov.set(P + J.T @ X)
-
-            cancels = Variable(factor.cancels)
+            if self.frame.variant.careful:
+                # Joseph's form, (I - G F) P (I - G F)ᵀ + G (Q + P') Gᵀ with G = Jᵀ.
+                A = self._square()
+                A.set(P - J.T @ W)
+                X.set(J.T @ self._given.cov.buffer - A @ self.Ft)
+                later.cov.set(A + X @ J + J.T @ cross)
+            else:
+                X.set(cross - W)
+                later.cov.set(P + J.T @ X)
             for i in self.space.range(self.n):
-                cancels.value = cancels.value | (P[i, i] > CANCELLATION * later.cov[i, i])
-            for careful in self.frame.guard(cancels.value):
-                if careful:
-                    # Joseph's form, (I - G F) P (I - G F)ᵀ + G (Q + P') Gᵀ with G = Jᵀ.
-                    A = self._square()
-                    A.set(P - J.T @ W)
-                    X.set(J.T @ self._given.cov.buffer - A @ self.Ft)
-                    later.cov.set(A + X @ J + J.T @ cross)
+                self.frame.guard(P[i, i], later.cov[i, i])
+                # Running a decay backwards magnifies the rounding errors of all later steps.
+                self._sharpest[i, 0] = ir.maximum(self._sharpest[i, 0], factor.inverses[i, 0])
+                growth = later.cov[i, i] * self._sharpest[i, 0]
+                self.frame.give_up(growth > self.frame.limits.amplification)
 
     def smooth_adjoint(
         self, t: Index, filtered: Belief, later: Belief, bar: Belief, cross_bar: Operand
@@ -148,11 +148,13 @@ class Transition:
         """Return the prediction, W = F P, the transposed gain (F P Fᵀ + Q)⁻¹ W and the factor."""
         predicted, W, J = Belief.make(self.frame), self._square(), self._square()
         self.predict(t, filtered, predicted, W)
-        factor = Factor(predicted.cov)
-        self.frame.give_up(factor.singular)
+        factor = Factor(predicted.cov, self._check_pivot)
         J.set(W)
         factor.solve(J)
         return predicted, W, J, factor
+
+    def _check_pivot(self, variance: Value, pivot: Value, _: Value) -> None:
+        self.frame.give_up(variance > self.frame.limits.singularity * pivot)
 
     def _add_symmetric_part(self, total: Matrix, sign: int, X: Matrix) -> None:
         with self.space.scope():
