@@ -7,15 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
-from torchkf.core import linalg
+from torchkf.backends.driver import Step
+from torchkf.core import checks, linalg
 from torchkf.core.algebra import Moments, Transition
 from torchkf.core.gaussian import Gaussian
-from torchkf.core.parameters import Covariance, as_matrix
+from torchkf.core.parameters import Covariance
 from torchkf.core.results import FilterResult, SmootherResult
+from torchkf.linear.factored import Factored
 from torchkf.linear.forms import get_form
-from torchkf.nonlinear.problem import Model, Problem, Stage, prepare, prepare_step
+from torchkf.nonlinear.problem import Model, Problem, prepare
 from torchkf.nonlinear.recursion import SmoothingRecursion
+from torchkf.nonlinear.stage import Stage, nudge
+from torchkf.nonlinear.streaming import prepare_step
 
 # Reverse mode costs one copy of the state for each output, forward mode one for each input.
 # Reverse mode is cheaper for each copy and covers more operations.
@@ -57,7 +62,7 @@ def extended_smoother(
     model: Model, y: Any, mask: Any = None, controls: Any = None, *, form: str = "standard"
 ) -> SmootherResult:
     """Smooth through the linearisations of `extended_filter`, whose arguments it takes."""
-    return _Extended(prepare(model, y, mask, controls), form).smoother()
+    return _Extended(prepare(model, y, mask, controls), form, smoothing=True).smoother()
 
 
 def extended_step(
@@ -75,7 +80,7 @@ def extended_step(
     Args:
         model: A `NonlinearSSM` or a `LinearGaussianSSM`.
         state: The estimate at step `t - 1`. None starts from the model's prior, which is on the
-            first observation, so nothing is predicted.
+            first observation, so nothing is predicted. A state made from a factor stays one.
         y: The observation of step `t`, `(..., m)`. None only predicts.
         mask: True where observed, `(..., m)` or `(...)`.
         t: The step of `y`. Needed if the model depends on time.
@@ -86,13 +91,14 @@ def extended_step(
         The estimate at step `t`, and the log-likelihood of `y`, `(...)`.
     """
     problem = prepare_step(model, state, y, mask, t, control, emission_control)
-    return _Extended(problem, "standard").step()
+    return _Extended(problem, "standard" if problem.prior._factor is None else "sqrt").step()
 
 
 class _Extended(SmoothingRecursion[Any]):
-    def __init__(self, problem: Problem, form: str) -> None:
+    def __init__(self, problem: Problem, form: str, *, smoothing: bool = False) -> None:
         super().__init__(problem)
         self.form = get_form(form)
+        self.absorb = self.form.record if smoothing else self.form.update
         self.transition_covs = self.transition.noises()
         self.emission_covs = self.emission.noises()
         self.linearised: list[Transition] = []
@@ -101,36 +107,56 @@ class _Extended(SmoothingRecursion[Any]):
 
     def start(self) -> Any:
         prior = self.problem.prior
+        if prior._factor is not None:
+            return Factored.from_factor(prior.mean, prior._factor)
         return self.form.start(Moments(prior.mean, linalg.symmetrize(prior.cov)))
 
     def moments(self, state: Any) -> Moments:
         return self.form.moments(state)
 
+    def gaussian(self, state: Any) -> Gaussian:
+        if isinstance(state, Factored):
+            return Gaussian._unchecked(state.mean, None, state.factor)
+        return super().gaussian(state)
+
     def predict(self, state: Any, t: int) -> Any:
-        mean, F, Q = _linearise(self.transition, state.mean, t, self.transition_covs[t])
-        offset = mean - linalg.matvec(F, state.mean)
-        self.linearised.append(Transition(F, offset, Q))
+        mean, F, Q = self._linearise(self.transition, state.mean, t, self.transition_covs[t])
+        self.linearised.append(Transition(F, mean - linalg.matvec(F, state.mean), Q))
         # F m + offset gives the mean back only up to rounding.
-        predicted = self.form.predict(state, Transition(F, offset, self.form.noise(Q)))
-        return predicted._replace(mean=mean)
+        return self.form.predict(state, self.linearised[-1])._replace(mean=mean)
 
     def update(self, state: Any, t: int) -> tuple[Any, Tensor]:
-        expected, H, R = _linearise(self.emission, state.mean, t, self.emission_covs[t])
-        y = self.problem.y[t]
-        # Only a gap in y is a gap: a function that returns NaN has broken down.
-        poison = 0 * torch.where(y.isnan(), 0, expected).sum(-1)
-        state, term = self.form.update(state, self.emission.difference(y, expected), H, R)
+        expected, H, R = self._linearise(self.emission, state.mean, t, self.emission_covs[t])
+        innovation, poison = self.innovation(expected, t)
+        state, term = self.absorb(state, innovation, H, R)
         return state, term + poison
 
-    def backward(self, filtered: Sequence[Any]) -> Callable[[Any, int], tuple[Any, Tensor]]:
-        matrices, offsets, covs = zip(*self.linearised, strict=True)
-        cov = self.transition.cov
-        if self.transition.noise_dim:
-            cov = torch.stack([as_matrix(cov) for cov in covs], 1)
-        transition = Transition(
-            torch.stack(matrices, 1), torch.stack(offsets, 1), self.form.noise(cov)
+    def smooth(self, steps: Sequence[Step[Any]]) -> SmootherResult:
+        # A single step has no transition, and the smoother reads none.
+        unused = Transition(*[self.problem.prior.mean] * 3)
+        stacked = pytree.tree_map(
+            lambda *parts: torch.stack(parts, 1), *(self.linearised or [unused])
         )
-        return self.form.smoother(filtered, transition)
+        return self.form.smooth(steps, stacked)
+
+    def _linearise(
+        self, stage: Stage, mean: Tensor, t: int, cov: Covariance
+    ) -> tuple[Tensor, Tensor, Covariance]:
+        value, jacobian, noise = _linearise(stage, mean, t, cov)
+        if t == stage.steps.start and _vanishes(jacobian):
+            # Flat here and flat nearby, yet not constant: autograd cannot see through it.
+            nearby, slope, _ = _linearise(stage, mean + nudge(self.problem.prior), t, cov)
+            if _vanishes(slope) and not _vanishes(nearby - value):
+                raise ValueError(
+                    f"{stage.function.name} must be differentiable by torch, got a value that "
+                    "changes while its Jacobian is zero; unscented_filter needs no derivatives"
+                )
+        return value, jacobian, noise
+
+
+def _vanishes(tensor: Tensor) -> bool:
+    values = checks.readable(tensor)
+    return values is not None and not values.nan_to_num().any()
 
 
 def _linearise(

@@ -13,7 +13,10 @@ from torch import Tensor
 Residual: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 
 _EXTRAS = ("t", "control", "noise")
-BATCH_HINT = "it must treat all axes but the last as batch axes: write state[..., 0], not state[0]"
+BATCH_HINT = (
+    "it must treat all axes but the last as batch axes: "
+    "write state[..., 0], state @ matrix.mT and state.sum(-1)"
+)
 
 
 class Function:
@@ -24,6 +27,7 @@ class Function:
             raise TypeError(f"{name} must be a function or a module, got {type(function).__name__}")
         self.name, self.function = name, function
         self.extras = _extras(name, function)
+        self.tried_shapes: set[torch.Size] = set()
 
     @property
     def additive(self) -> bool:

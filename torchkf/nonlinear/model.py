@@ -135,7 +135,10 @@ class NonlinearSSM:
             name: wrap(item.values.to(*args, **kwargs), *item[1:])
             for name, item in self._parameters().items()
         }
-        return dataclasses.replace(self, **changes)
+        model = dataclasses.replace(self, **changes)
+        if torch.empty(0).bool().to(*args, **kwargs).dtype == torch.bool:  # only the device changed
+            object.__setattr__(model, "_insists", (self._insists[0], model._insists[1]))
+        return model
 
     def initial_distribution(self) -> Gaussian:
         """Return the distribution of `z[0]`."""
@@ -207,10 +210,7 @@ class NonlinearSSM:
         return Input(self.initial_mean, *self._insists)
 
     def _check_values(self) -> None:
-        checks.check_finite("initial_mean", self.initial_mean)
-        for name, item in self._parameters().items():
-            if name.endswith("cov"):
-                checks.check_covariance(name, wrap(item.values, False, item.diagonal))
+        checks.check_parameters(self._parameters())
 
     def _entry(self, name: str, t: int) -> Any:
         """Return a covariance at step `t`."""

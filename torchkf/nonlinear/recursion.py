@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torchkf.backends import driver
 from torchkf.backends.driver import State, Step
@@ -51,6 +52,15 @@ class Recursion(ABC, Generic[State]):
         """Convert a state to what a streaming step returns."""
         return Gaussian._unchecked(*self.moments(state))
 
+    def innovation(self, expected: Tensor, t: int) -> tuple[Tensor, Tensor]:
+        """Return `y[t] - expected`, and a zero to add to the log-likelihood.
+
+        The zero is NaN where a function failed, which the algebra would take for a gap.
+        """
+        y = self.problem.y[t]
+        innovation = self.emission.difference(y, expected)
+        return innovation, 0 * torch.where(y.isnan(), 0, innovation.detach()).sum(-1)
+
     def steps(self) -> Iterator[Step[State]]:
         """Yield the steps of the filter."""
         return driver.filter_steps(self.start(), len(self.problem.y), self.predict, self.update)
@@ -70,12 +80,13 @@ class Recursion(ABC, Generic[State]):
                 state = self.predict(state, t - 1)
             if self.problem.y:
                 state, term = self.update(state, t)
-            result = self.gaussian(state)
+            result, term = pytree.tree_map(self._round, (self.gaussian(state), term))
         self._check((term + (result.mean + result.variance).sum(-1)).unsqueeze(-1), t)
-        return torch.utils._pytree.tree_map(self.unflatten, result), self.unflatten(term)
+        return pytree.tree_map(self.unflatten, result), self.unflatten(term)
 
     def finish(self, result: Result, terms: Tensor) -> Result:
-        """Raise if the recursion broke down, and give the result its batch shape."""
+        """Raise if the recursion broke down, and give the result the caller's shape and dtype."""
+        result, terms = pytree.tree_map(self._round, (result, terms))
         # NaN spreads back through a smoother, so the filter's terms tell the step best.
         self._check(terms, 0, result.mean.sum(-1) + result.variance.sum(-1))
         return result._map(self.unflatten)  # type: ignore[return-value]
@@ -83,6 +94,9 @@ class Recursion(ABC, Generic[State]):
     def unflatten(self, tensor: Tensor) -> Tensor:
         """Restore the batch shape of the caller."""
         return tensor.reshape((*self.problem.batch_shape, *tensor.shape[1:]))
+
+    def _round(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.emission.dtype)
 
     def _check(self, terms: Tensor, first: int, states: Tensor | None = None) -> None:
         total = checks.readable(terms if states is None else terms + states)
@@ -107,18 +121,21 @@ class SmoothingRecursion(Recursion[State]):
     """A filter that has a smoother."""
 
     @abstractmethod
-    def backward(self, filtered: Sequence[State]) -> Callable[[Any, int], tuple[Any, Tensor]]:
-        """Return the step for `driver.collect_smoother`, given all states but the last."""
+    def smooth(self, steps: Sequence[Step[State]]) -> SmootherResult:
+        """Run back over the steps of the filter."""
 
     def smoother(self) -> SmootherResult:
         """Run the filter and the smoother."""
         with full_precision(self.problem.prior.mean.device):
             steps = list(self.steps())
-            filtered = [step.filtered for step in steps[:-1]]
-            smooth = self.backward(filtered) if filtered else _never
-            result = driver.collect_smoother(steps, smooth, self.moments)
+            result = self.smooth(steps)
         return self.finish(result, torch.stack([step.log_likelihood for step in steps], -1))
 
 
-def _never(state: Any, t: int) -> tuple[Any, Tensor]:
-    raise AssertionError("a single step is not smoothed")
+def check_generator(generator: Any, device: torch.device) -> torch.Generator | None:
+    """Return a generator that can draw on `device`."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
+    if generator is not None and generator.device.type != device.type:
+        raise ValueError(f"generator must be on the device of y ({device}), got {generator.device}")
+    return generator
