@@ -64,6 +64,7 @@ class Keeper(Checkpoint):
         self.best_weights: dict[str, Any] | None = None
         self.waited = 0
         self.saved: Path | None = None
+        self._writing = ""
 
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         partial = trainer.sanity_checking and trainer.num_sanity_val_steps != math.inf
@@ -84,10 +85,19 @@ class Keeper(Checkpoint):
         if not trainer.sanity_checking and not trainer.is_last_batch:
             self._save(trainer, "last.ckpt")
 
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        # A run that is resumed into another folder may never improve on what it brings.
+        if trainer.ckpt_path is not None and self.best_weights is not None:
+            self._save(trainer, "best.ckpt")
+
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if not trainer.enable_validation or not any(trainer.num_val_batches):
             self._remember(trainer, module)
         self._save(trainer, "last.ckpt")
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: Any) -> None:
+        if self._writing == "best.ckpt":
+            checkpoint["state_dict"] = self.best_weights
 
     def state_dict(self) -> dict[str, Any]:
         return {"score": self.best_score, "weights": self.best_weights, "waited": self.waited}
@@ -105,5 +115,9 @@ class Keeper(Checkpoint):
 
     def _save(self, trainer: pl.Trainer, name: str) -> None:
         if self.directory is not None and not trainer.fast_dev_run:
-            trainer.save_checkpoint(self.directory / name, weights_only=False)
+            self._writing = name
+            try:
+                trainer.save_checkpoint(self.directory / name, weights_only=False)
+            finally:
+                self._writing = ""
             self.saved = self.directory / name

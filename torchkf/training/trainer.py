@@ -55,7 +55,8 @@ class Trainer(pl.Trainer):
         directory: The folder for `best.ckpt`, `last.ckpt` and `logs/`. None writes no files.
         monitor: The validation metric to minimise.
         patience: Stop after this many validations without improvement. None never stops early.
-        **kwargs: Those of Lightning's trainer. It uses one device unless `devices` says otherwise.
+        devices: As in Lightning's trainer, but one by default.
+        **kwargs: Those of Lightning's trainer. Without another limit, `max_epochs` is 100.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Trainer(pl.Trainer):
         directory: str | os.PathLike | None = None,
         monitor: str = "val_loss",
         patience: int | None = 10,
+        devices: list[int] | str | int = 1,
         **kwargs: Any,
     ) -> None:
         if patience is not None and patience < 1:
@@ -78,20 +80,22 @@ class Trainer(pl.Trainer):
         plugins = _as_list(kwargs.get("plugins"))
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(_SafeCheckpointIO())
-        defaults = {
-            "devices": 1,
+        defaults: dict[str, Any] = {
             "enable_model_summary": False,
             "logger": directory is not None and CSVLogger(directory, name="logs"),
             "num_sanity_val_steps": -1,
         }
+        if kwargs.get("max_steps", -1) == -1 and kwargs.get("max_time") is None:
+            defaults["max_epochs"] = 100
         kwargs |= {key: value for key, value in defaults.items() if kwargs.get(key) is None}
         kwargs |= {
             "callbacks": [*callbacks, DivergenceGuard(), self._keeper],
+            # Lightning wants it on whenever there is a checkpoint callback.
             "enable_checkpointing": True,
             "plugins": plugins,
         }
-        with _quiet():
-            super().__init__(**kwargs)
+        with quiet():
+            super().__init__(devices=devices, **kwargs)
 
     @property
     def best_score(self) -> float:
@@ -114,7 +118,7 @@ class Trainer(pl.Trainer):
             load_weights(model, content["state_dict"], resumed)
             keeper.saved = resumed
         try:
-            with _quiet():
+            with quiet():
                 super().fit(model, *args, **{**kwargs, "ckpt_path": resumed})
         except (NumericalError, ValueError) as error:
             broken = self.global_step > 0 and _BROKEN_PARAMETER.search(str(error))
@@ -168,7 +172,7 @@ def _as_list(items: Any) -> list[Any]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Hold back Lightning's banners, but not its warnings."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]

@@ -1,0 +1,149 @@
+"""How networks change a linear model's transition and noises, for one step or for all at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchkf.backends import driver
+from torchkf.core import algebra, linalg
+from torchkf.core.algebra import Transition
+from torchkf.core.parameters import Covariance, unwrap, wrap
+from torchkf.core.problem import Problem, entries
+from torchkf.linear.forms import get_form
+from torchkf.nn.networks import BoundedNetwork, Standardize, rescale
+from torchkf.nonlinear.extended import _jacobian
+
+PARTS = ("transition", "transition_cov", "emission_cov")
+
+
+class Dynamics(nn.Module):
+    """Networks of a context c, and of the filter's mean m if `on_state`.
+
+    With the state, the transition gains a drift g(z, c), which is linearised at m. Without it, the
+    transition's matrix and offset gain terms that depend on c.
+    """
+
+    step: Tensor
+
+    def __init__(
+        self,
+        sizes: tuple[int, int, int, int],
+        on_state: bool,
+        adapts: Collection[str],
+        network: nn.Module | None,
+        **factory: Any,
+    ) -> None:
+        super().__init__()
+        n, m, context_dim, hidden_dim = sizes
+        self.state_dim, self.on_state = n, on_state
+        self.standardize = Standardize(n, **factory)
+        # The size of the linear model's one-step error, which is the unit of the drift.
+        self.register_buffer("step", torch.ones(n, **factory))
+        self.network = network
+        self.moves = "transition" in adapts and network is None
+        self.scales = "transition_cov" in adapts
+        inputs = n * on_state + context_dim
+        outputs = self.moves * (n if on_state else n + n * n) + self.scales * n
+        self.transition_network = (
+            BoundedNetwork(inputs, hidden_dim, outputs, **factory) if outputs else None
+        )
+        self.emission_network = (
+            BoundedNetwork(inputs, hidden_dim, m, **factory) if "emission_cov" in adapts else None
+        )
+
+    def transition(self, linear: Transition, mean: Tensor | None, context: Tensor) -> Transition:
+        """Return the transition out of the steps that `mean` and `context` describe."""
+        n, (F, b, Q) = self.state_dim, linear
+        if self.transition_network is not None:
+            inputs = self._inputs(mean, context)
+            if self.moves and mean is not None:
+                outputs, slope = self.transition_network.with_jacobian(inputs, n)
+            else:
+                outputs = self.transition_network(inputs)
+            if self.moves:
+                if mean is None:
+                    slope = outputs[..., n : n + n * n].unflatten(-1, (n, n)) / math.sqrt(n)
+                slope = slope * (self.step.unsqueeze(-1) / self.standardize.spread)
+                anchor = self.standardize.center.to(slope) if mean is None else mean
+                F, b = F + slope, b + self.step * outputs[..., :n] - linalg.matvec(slope, anchor)
+            if self.scales:
+                Q = rescale(Q, outputs[..., -n:])
+        if self.network is not None and mean is None:
+            b = b + self._own_drift(context)
+        elif self.network is not None and mean is not None:
+            drift, slope = self._linearised_own_drift(mean, context)
+            F, b = F + slope, b + drift - linalg.matvec(slope, mean)
+        return Transition(F, b, Q)
+
+    def emission_cov(self, linear: Covariance, mean: Tensor | None, context: Tensor) -> Covariance:
+        """Return the sensor's noise at the steps that `mean` and `context` describe."""
+        if self.emission_network is None:
+            return linear
+        return rescale(linear, self.emission_network(self._inputs(mean, context)))
+
+    def along_filter(
+        self, problem: Problem, before: Tensor, after: Tensor, form_name: str
+    ) -> tuple[Transition, Covariance]:
+        """Run the extended filter, and return the transitions and sensor noises that it used.
+
+        `before` and `after`, `(B, T, c)`, are the contexts on either side of each observation.
+        """
+        form, steps = get_form(form_name), problem.y.shape[1]
+        # As in the `torch` backend, since a float32 recursion does not survive a vague prior.
+        dtype, problem = problem.y.dtype, problem.to(linalg.wide_dtype(problem.y.device))
+        linear = entries(problem.transition, max(steps - 1, 1))
+        y, H, R, contexts_before, contexts_after = (
+            entries(part, steps)
+            for part in (problem.y, problem.emission_matrix, problem.emission_cov, before, after)
+        )
+        transitions: list[Transition] = []
+        noises: list[Covariance] = []
+
+        def predict(state: Any, t: int) -> Any:
+            transitions.append(self.transition(linear[t], state.mean, contexts_after[t]))
+            F, b, Q = transitions[-1]
+            return form.predict(state, Transition(F, b, form.noise(Q)))
+
+        def update(state: Any, t: int) -> tuple[Any, Tensor]:
+            noises.append(self.emission_cov(R[t], state.mean, contexts_before[t]))
+            innovation = algebra.innovation_of(y[t], H[t], state.mean)
+            return form.update(state, innovation, H[t], form.noise(noises[-1]))
+
+        *_, last = driver.filter_steps(form.start(problem.prior), steps, predict, update)
+        if steps == 1:
+            predict(last.filtered, 0)
+        F, b, Q = (_stack(parts, dtype) for parts in zip(*transitions, strict=True))
+        return Transition(F, b, Q), _stack(noises, dtype)
+
+    def _inputs(self, mean: Tensor | None, context: Tensor) -> Tensor:
+        return context if mean is None else torch.cat([self.standardize(mean), context], -1)
+
+    def _linearised_own_drift(self, mean: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        def drift(copies: Tensor) -> Tensor:
+            rest = context.reshape(copies.shape[1], context.shape[-1]).expand(len(copies), -1, -1)
+            return self._own_drift(torch.cat([copies, rest], -1))
+
+        value, slope = _jacobian(drift, mean.reshape(-1, self.state_dim), self.state_dim)
+        return value.reshape(mean.shape), slope.reshape(*mean.shape, self.state_dim)
+
+    def _own_drift(self, inputs: Tensor) -> Tensor:
+        assert self.network is not None
+        drift = self.network(inputs.to(next(self.network.parameters(), inputs).dtype))
+        expected = (*inputs.shape[:-1], self.state_dim)
+        if not isinstance(drift, Tensor) or drift.shape != expected:
+            got = tuple(drift.shape) if isinstance(drift, Tensor) else type(drift).__name__
+            raise ValueError(
+                f"network must map shape {tuple(inputs.shape)} to {expected}, got {got}"
+            )
+        return drift.to(inputs.dtype)
+
+
+def _stack(steps: Any, dtype: torch.dtype) -> Any:
+    """Stack tensors or `Diagonal`s of shape `(B, ...)` along a time axis."""
+    values = torch.stack([unwrap(step).values for step in steps], 1).to(dtype)
+    return wrap(values, False, unwrap(steps[0]).diagonal)

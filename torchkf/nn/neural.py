@@ -1,0 +1,294 @@
+"""The neural Kalman layer: networks on top of a linear layer, with full covariances."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchkf.core import algebra, checks
+from torchkf.core.algebra import Moments
+from torchkf.core.convert import broadcast_batch, full_precision
+from torchkf.core.gaussian import Gaussian
+from torchkf.core.model import LinearGaussianSSM
+from torchkf.core.observations import read_data
+from torchkf.core.parameters import TimeVarying, map_values, unwrap
+from torchkf.core.problem import prepare
+from torchkf.linear.inference import kalman_filter
+from torchkf.linear.sampling import read_count
+from torchkf.nn import start as starts
+from torchkf.nn.base import Call, Layer, as_steps, split_controls, start_from
+from torchkf.nn.dynamics import PARTS, Dynamics
+from torchkf.nn.layer import KalmanLayer
+from torchkf.nn.networks import SUMMARY_DIM, RecentErrors, Standardize
+
+SOURCES = ("state", "observations", "covariates")
+
+
+class NeuralKalmanLayer(Layer):
+    """A Kalman layer in which networks give the dynamics and the noise.
+
+    ```text
+    z[t+1] = F z[t] + b + g(z[t], c[t]) + N(0, S Q S)      S = diag(exp s(z[t], c[t]))
+    y[t]   = H z[t] + d + N(0, V R V)                      V = diag(exp v(z[t], c[t]))
+    ```
+
+    F, b, Q, H, d and R belong to `linear`. The networks g, s and v start at zero, so the layer
+    starts as `linear` does. Covariances are full, the smoother works, and filtering is causal.
+
+    With `"state"`, the filter is the extended one: a torch loop linearises g at each filtered mean.
+    Without it, g is affine in z, the networks run on all steps at once, and inference is exact and
+    runs on the layer's fast backend alone.
+
+    Calls are those of `KalmanLayer`, with `covariates=` of shape `(..., T, covariate_dim)`. To
+    resume from `state=`, put the covariates of the earlier call's last step in front.
+
+    Args:
+        linear: The linear layer, which is trained too, but for what it fixes.
+        depends_on: What the networks see: any of `"state"`, `"covariates"` (such as the season) and
+            `"observations"` (the mean, the recent errors and the gaps of `linear`'s own filter).
+            The sensor's noise never sees the observation that it describes.
+        covariate_dim: The number of covariates. If there are any, the networks see them.
+        adapts: What the networks change: any of `"transition"` (g), `"transition_cov"` (s) and
+            `"emission_cov"` (v).
+        hidden_dim: The width of the networks' two hidden layers.
+        history: How many steps of errors `"observations"` looks back on.
+        network: A module of your own for g. It maps `(..., inputs)` to `(..., n)`. Its inputs are
+            the state as it is, the standardised covariates, and 16 + n features of the
+            observations, as far as they are depended on.
+
+    Example:
+        >>> layer = NeuralKalmanLayer(KalmanLayer(3, 2), depends_on="covariates", covariate_dim=1)
+        >>> season = torch.sin(torch.arange(40.0) / 5).unsqueeze(-1)
+        >>> layer.smooth(torch.randn(8, 40, 2), covariates=season).cov.shape
+        torch.Size([8, 40, 3, 3])
+    """
+
+    initialized: Tensor
+
+    def __init__(
+        self,
+        linear: KalmanLayer,
+        *,
+        depends_on: Sequence[str] | str = "state",
+        covariate_dim: int = 0,
+        adapts: Sequence[str] | str = PARTS,
+        hidden_dim: int = 64,
+        history: int = 8,
+        network: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(linear, KalmanLayer):
+            raise TypeError(
+                "linear must be a KalmanLayer, such as KalmanLayer.from_model(model), "
+                f"got {type(linear).__name__}"
+            )
+        self.linear = linear
+        self.state_dim, self.obs_dim = n, m = linear.state_dim, linear.obs_dim
+        self.depends_on = _read_choices("depends_on", depends_on, SOURCES)
+        self.adapts = _read_choices("adapts", adapts, PARTS)
+        least = int("covariates" in self.depends_on)
+        self.covariate_dim = read_count("covariate_dim", covariate_dim, least)
+        self.hidden_dim = read_count("hidden_dim", hidden_dim, 1)
+        self.history = read_count("history", history, 1)
+        if network is not None and not isinstance(network, nn.Module):
+            raise TypeError(f"network must be a torch.nn.Module, got {type(network).__name__}")
+        if network is not None and "transition" not in self.adapts:
+            raise ValueError(f'adapts must hold "transition" if network is given, got {adapts!r}')
+
+        like = linear.get_buffer("initial_mean.start")
+        factory = {"dtype": like.dtype, "device": like.device}
+        observes = "observations" in self.depends_on
+        self.standardize_covariates = Standardize(self.covariate_dim, **factory)
+        self.recent_errors = RecentErrors(m, self.history, **factory) if observes else None
+        sizes = (n, m, self.covariate_dim + observes * (SUMMARY_DIM + n), self.hidden_dim)
+        self.dynamics = Dynamics(sizes, "state" in self.depends_on, self.adapts, network, **factory)
+        self.register_buffer("initialized", like.new_zeros((), dtype=torch.bool))
+
+    @property
+    def form(self) -> str:  # type: ignore[override]
+        """The form of `linear`."""
+        return self.linear.form
+
+    @property
+    def backend(self) -> str:  # type: ignore[override]
+        """The backend of `linear`."""
+        return self.linear.backend
+
+    def model(
+        self, y: Any, mask: Any = None, controls: Any = None, **inputs: Any
+    ) -> LinearGaussianSSM:
+        """Return the time-varying linear model that the networks give for these sequences.
+
+        Filtering `y` with it equals calling the layer. The controls are part of its offset.
+        """
+        return self._prepare(y, mask, controls, **inputs).model
+
+    @torch.no_grad()
+    def initialize(
+        self,
+        y: Any,
+        mask: Any = None,
+        controls: Any = None,
+        *,
+        covariates: Any = None,
+        iterations: int = 20,
+    ) -> Self:
+        """Before training, fit `linear` by EM and scale the networks to the data's units.
+
+        A `linear` that came from a model, or has been initialised, keeps its values. The arguments
+        are those of `KalmanLayer.initialize`, and the covariates.
+        """
+        self.linear.initialize(
+            y, mask, controls, iterations=0 if self.linear.initialized else iterations
+        )
+        model = self.linear.model()
+        y, controls = read_data(model._as_input(), self.obs_dim, y, mask, controls)
+        filtered = self.linear(y, None, controls)
+        self.dynamics.standardize.fit(starts.without_padding(filtered.mean, y))
+        corrections = starts.without_padding(filtered.mean - filtered.predicted_mean, y)
+        self.dynamics.step.copy_(starts.root_mean_square(corrections[..., 1:, :]))
+        covariates = self._read_covariates(covariates, y, resumed=False)
+        self.standardize_covariates.fit(starts.without_padding(covariates, y))
+        self.initialized.fill_(True)
+        return self
+
+    def _prepare(
+        self,
+        y: Any,
+        mask: Any,
+        controls: Any,
+        state: Gaussian | None = None,
+        covariates: Any = None,
+        **overrides: Any,
+    ) -> Call:
+        model = self.linear.model(**overrides)
+        y, controls = read_data(model._as_input(), self.obs_dim, y, mask, controls)
+        covariates = self._read_covariates(covariates, y, resumed=state is not None)
+        with full_precision(y.device):
+            context = self.standardize_covariates(covariates)
+            if state is not None:
+                first, controls = split_controls(Call(model, y, None, controls))
+                model = self._resume(
+                    start_from(model, state).to(y.dtype), first, context[..., 0, :]
+                )
+                context = context[..., 1:, :]
+            batch = broadcast_batch(
+                [("y", y.shape[:-2]), *model._batch_shapes(), ("covariates", context.shape[:-2])]
+            )
+            y = y.expand(*batch, -1, -1)
+            return Call(self._adapt(model, y, controls, context), y, None, None)
+
+    def _adapt(
+        self, model: LinearGaussianSSM, y: Tensor, controls: Tensor | None, context: Tensor
+    ) -> LinearGaussianSSM:
+        """Replace the transition and the noises by what the networks make of them."""
+        problem, batch = prepare(model, y, None, controls)
+        count, steps = problem.y.shape[:2]
+        before, after = self._contexts(model, y, controls, context)
+        # A context that all sequences share, such as the season, stays shared.
+        if self.dynamics.on_state or math.prod(before.shape[:-2]) != 1:
+            before, after = (part.expand(*batch, -1, -1) for part in (before, after))
+        before, after = (
+            part.reshape(math.prod(part.shape[:-2]), *part.shape[-2:]) for part in (before, after)
+        )
+        if self.dynamics.on_state:
+            transition, noise = self.dynamics.along_filter(problem, before, after, self.form)
+        else:
+            leaving = after[:, : max(steps - 1, 1)]
+            transition = self.dynamics.transition(problem.transition, None, leaving)
+            noise = self.dynamics.emission_cov(problem.emission_cov, None, before)
+        _check_adapted([*transition, noise], batch, steps)
+
+        def unflatten(values: Tensor) -> Tensor:
+            return values.reshape(*batch, *values.shape[1:]) if len(values) == count else values[0]
+
+        def declare(part: Any) -> Any:
+            if unwrap(part).values.shape[1] == 1:
+                return map_values(lambda values: unflatten(values[:, 0]), part)
+            return TimeVarying(map_values(unflatten, part))
+
+        return model.replace(
+            transition_matrix=declare(transition.matrix),
+            transition_offset=declare(transition.offset),
+            transition_cov=declare(transition.cov),
+            emission_cov=declare(noise),
+            control_matrix=None,
+        )
+
+    def _contexts(
+        self, model: LinearGaussianSSM, y: Tensor, controls: Tensor | None, covariates: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return what is known at each step before its observation, and after it."""
+        if self.recent_errors is None:
+            return covariates, covariates
+        pilot = kalman_filter(model, y, None, controls, self.form, self.backend)
+        summaries = self.recent_errors(starts.innovations(model, y, pilot))
+        covariates = covariates.expand(*pilot.mean.shape[:-1], -1)
+        before, after = (
+            torch.cat([covariates, summary, self.dynamics.standardize(mean)], -1)
+            for summary, mean in zip(summaries, (pilot.predicted_mean, pilot.mean), strict=True)
+        )
+        return before, after
+
+    def _resume(
+        self, model: LinearGaussianSSM, control: Tensor | None, context: Tensor
+    ) -> LinearGaussianSSM:
+        """Take the prior, which is on the step before this call, through the networks."""
+        if self.recent_errors is not None:
+            raise ValueError(
+                'state must be None if the layer depends on "observations", since a state does '
+                "not hold their history; pass the whole sequence"
+            )
+        mean = None
+        if self.dynamics.on_state:
+            batch = torch.broadcast_shapes(model.initial_mean.shape[:-1], context.shape[:-1])
+            mean, context = model.initial_mean.expand(*batch, -1), context.expand(*batch, -1)
+        transition = self.dynamics.transition(model._transition(0, control), mean, context)
+        prior = algebra.predict(Moments(model.initial_mean, model.initial_cov), transition)
+        return model.advance_prior(control).replace(initial_mean=prior.mean, initial_cov=prior.cov)
+
+    def _read_covariates(self, covariates: Any, y: Tensor, resumed: bool) -> Tensor:
+        shape = (y.shape[-2] + resumed, self.covariate_dim)
+        if covariates is None and not self.covariate_dim:
+            return y.new_zeros(shape)
+        if not self.covariate_dim:
+            raise ValueError("covariates must be None, since covariate_dim is 0")
+        values = None if covariates is None else as_steps("covariates", covariates)
+        if values is None or values.shape[-2:] != shape:
+            raise ValueError(
+                f"covariates must have shape (..., {shape[0]}, {shape[1]})"
+                + (", starting with the earlier call's last step" if resumed else "")
+                + f", got {None if values is None else tuple(values.shape)}"
+            )
+        checks.check_finite("covariates", values)
+        return values.to(y)
+
+
+def _read_choices(name: str, given: Sequence[str] | str, allowed: Sequence[str]) -> list[str]:
+    names = [given] if isinstance(given, str) else list(given)
+    if not names or any(item not in allowed for item in names):
+        raise ValueError(f"{name} must name some of {', '.join(allowed)}; got {given!r}")
+    return names
+
+
+def _check_adapted(parts: Sequence[Any], batch: torch.Size, steps: int) -> None:
+    """Name the first step for which the networks gave something that is not finite."""
+    tensors = [unwrap(part).values for part in parts]
+    readable = [checks.readable(tensor) for tensor in tensors]
+    if all(values is None or checks.all_finite(values) for values in readable):
+        return
+    broken = tensors[0].new_zeros(math.prod(batch), steps, dtype=torch.bool)
+    for tensor in tensors:
+        flags = ~tensor.flatten(2).isfinite().all(-1)
+        broken = broken | nn.functional.pad(flags, (0, steps - flags.shape[1]))
+    located = checks.readable(broken.reshape(*batch, steps))
+    assert located is not None
+    raise checks.breakdown_error(
+        located,
+        "the networks' dynamics or noise are not finite. Try a lower learning rate, "
+        'a larger emission_cov, float64 or form="sqrt".',
+    )

@@ -1,0 +1,215 @@
+"""The LightningModule that trains a Kalman layer on masked sequences."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any, Self
+
+import lightning.pytorch as pl
+import torch
+from torch import Tensor, nn
+
+from torchkf.core.observations import read_mask
+from torchkf.linear.sampling import read_count
+from torchkf.nn import blueprint
+from torchkf.training import checkpoints, losses
+from torchkf.training.data import SequenceData
+from torchkf.training.sequences import Record
+from torchkf.training.trainer import FORMAT_VERSION, KIND
+
+LOSSES = ("likelihood", "held_out", "states")
+
+_SETTINGS = ("loss", "learning_rate", "weight_decay", "held_out", "gap_length", "smooth")
+# EM only has to come close, so it sees about this many values.
+_EM_SAMPLE_SIZE = 200_000
+
+
+class SequenceModule(pl.LightningModule):
+    """Trains a Kalman layer with AdamW, whose learning rate falls to zero along a cosine.
+
+    It logs `train_loss` and `val_loss` in nats for each scored value, and `val_rmse` where there
+    are targets. A batch is one of `SequenceData`, a tensor `y`, or a pair `(y, mask)`.
+
+    Args:
+        layer: A `KalmanLayer`, a `NeuralKalmanLayer`, or any module that is called like them.
+        loss: `"likelihood"` is the marginal likelihood of the observations. `"held_out"` hides some
+            and scores their imputation. `"states"` scores the estimates against known states.
+            The last two are Gaussian log-losses, so they train the uncertainty too.
+        learning_rate: The first learning rate.
+        weight_decay: Pulls towards the layer's start.
+        held_out: The share of values that `"held_out"` hides.
+        gap_length: The length of the stretches that it hides.
+        smooth: Whether `"states"` scores the smoother instead of the filter.
+        em_iterations: With `SequenceData`, a layer that has not been initialised and did not come
+            from a model is first given to `layer.initialize`, for this many iterations. None
+            leaves it as it is.
+
+    Example:
+        >>> from torchkf.nn import KalmanLayer
+        >>> from torchkf.training import Trainer
+        >>> module = SequenceModule(KalmanLayer(2, 1))
+        >>> data = SequenceData(torch.randn(10, 20, 1).cumsum(1))
+        >>> Trainer(max_epochs=2, enable_progress_bar=False).fit(module, data)
+    """
+
+    def __init__(
+        self,
+        layer: nn.Module,
+        *,
+        loss: str = "likelihood",
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.0,
+        held_out: float = 0.2,
+        gap_length: int = 1,
+        smooth: bool = False,
+        em_iterations: int | None = 20,
+    ) -> None:
+        super().__init__()
+        if not isinstance(layer, nn.Module):
+            raise TypeError(f"layer must be a torch.nn.Module, got {type(layer).__name__}")
+        if loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, got {loss!r}")
+        if not 0 < learning_rate < math.inf:
+            raise ValueError(f"learning_rate must be positive, got {learning_rate}")
+        if not 0 < held_out < 1:
+            raise ValueError(f"held_out must be between 0 and 1, got {held_out}")
+        if em_iterations is not None:
+            read_count("em_iterations", em_iterations, 0)
+        self.layer: Any = layer
+        self.loss, self.smooth, self.em_iterations = loss, smooth, em_iterations
+        self.learning_rate, self.weight_decay = float(learning_rate), float(weight_decay)
+        self.held_out, self.gap_length = float(held_out), read_count("gap_length", gap_length, 1)
+        self._validated: list[losses.Loss] = []
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | os.PathLike[str], map_location: Any = "cpu", **settings: Any
+    ) -> Self:
+        """Rebuild a module from a checkpoint, running no code from it.
+
+        Args:
+            checkpoint_path: The file.
+            map_location: The device to put the module on.
+            **settings: Arguments of the constructor, to replace the stored ones. `layer` is needed
+                if the layer held a module of your own: build it again, and its weights are loaded.
+        """
+        content = checkpoints.load_checkpoint(checkpoint_path, kind=KIND, version=FORMAT_VERSION)
+        if "layer" not in settings and not content.get("layer"):
+            raise checkpoints.CheckpointError(
+                f"{checkpoint_path} holds the weights of a module that torchkf cannot rebuild; "
+                "build it as you did for training, and pass it as layer="
+            )
+        if "layer" not in settings:
+            settings["layer"] = blueprint.rebuild(content["layer"])
+        module = cls(**{**content.get("settings", {}), **settings})
+        checkpoints.load_weights(module, content["state_dict"], checkpoint_path)
+        return module.to(map_location)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Call the layer."""
+        return self.layer(*args, **kwargs)
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        fresh = stage == "fit" and not getattr(self.layer, "initialized", True)
+        if fresh and self.em_iterations is not None and isinstance(data, SequenceData):
+            batch = self._read_batch(data._sample(_EM_SAMPLE_SIZE))
+            inputs = losses.layer_inputs(batch)
+            self.layer.initialize(batch["y"], **inputs, iterations=self.em_iterations)
+
+    def training_step(self, batch: Any, batch_index: int) -> Tensor:
+        total, size, _ = self._loss(batch, batch_index, epoch=self.current_epoch + 1)
+        # Dividing by the mean size over processes makes their mean gradient that of one big batch.
+        size = self.trainer.strategy.reduce(size.to(total.dtype), reduce_op="mean")
+        loss = total / torch.where(size > 0, size, 1)
+        self.log(
+            "train_loss",
+            loss,
+            on_step=False,
+            on_epoch=True,
+            prog_bar=True,
+            batch_size=1,
+            sync_dist=True,
+        )
+        return loss
+
+    def validation_step(self, batch: Any, batch_index: int) -> None:
+        self._validated.append(self._loss(batch, batch_index, epoch=0))
+
+    def on_validation_epoch_end(self) -> None:
+        parts, self._validated = self._validated, []
+        if not parts:
+            return
+        rows = [torch.stack([term for term in part if term is not None]) for part in parts]
+        total, size, *error = self.trainer.strategy.reduce(
+            torch.stack(rows).sum(0), reduce_op="sum"
+        )
+        if size == 0:
+            raise ValueError(f"the validation data must hold a value for the {self.loss!r} loss")
+        self.log("val_loss", total / size, prog_bar=True, sync_dist=True)
+        if error:
+            self.log("val_rmse", (error[0] / size).sqrt(), prog_bar=True, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        if not weights:
+            raise ValueError("layer must have a parameter to learn, but all are fixed")
+        optimizer = torch.optim.AdamW(weights, self.learning_rate, weight_decay=self.weight_decay)
+
+        def cosine(step: int) -> float:
+            done = step and min(step / max(self.trainer.estimated_stepping_batches, 1), 1)
+            return (1 + math.cos(math.pi * done)) / 2
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, cosine)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    def on_train_start(self) -> None:
+        # A checkpoint restores its own learning rate, but people resume in order to change it.
+        for config in self.trainer.lr_scheduler_configs:
+            scheduler: Any = config.scheduler
+            if isinstance(scheduler, torch.optim.lr_scheduler.LambdaLR) and self.global_step:
+                scheduler.base_lrs = [self.learning_rate] * len(scheduler.base_lrs)
+                for group, factor in zip(
+                    scheduler.optimizer.param_groups, scheduler.lr_lambdas, strict=True
+                ):
+                    group["lr"] = self.learning_rate * factor(scheduler.last_epoch)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Here too, so that a checkpoint from Lightning's own trainer has a version and loads.
+        checkpoint[checkpoints.HEADER] = checkpoints.header(KIND, FORMAT_VERSION)
+        checkpoint["layer"] = blueprint.describe(self.layer)
+        checkpoint["settings"] = {name: getattr(self, name) for name in _SETTINGS}
+
+    def _loss(self, batch: Any, batch_index: int, epoch: int) -> losses.Loss:
+        batch = self._read_batch(batch)
+        if self.loss == "likelihood":
+            return losses.likelihood_loss(self.layer, batch)
+        if self.loss == "states":
+            return losses.states_loss(self.layer, batch, self.smooth)
+        y = batch["y"]
+        if "index" in batch:
+            seeds = [(epoch, index) for index in batch["index"].tolist()]
+        else:
+            seeds = [(epoch, self.global_rank, batch_index, row) for row in range(len(y))]
+        hidden = losses.draw_hidden(y, seeds, self.held_out, self.gap_length)
+        return losses.held_out_loss(self.layer, batch, hidden)
+
+    def _read_batch(self, batch: Any) -> Record:
+        """Return a batch as a dict in the layer's dtype, with the mask folded into `y`."""
+        if not isinstance(batch, dict):
+            parts = [batch] if isinstance(batch, Tensor) else list(batch)
+            if len(parts) > 2:
+                raise ValueError(f"a batch must be a dict, y or (y, mask), got {len(parts)} items")
+            batch = dict(zip(("y", "mask"), parts, strict=False))
+        weight = next(self.parameters(), batch["y"])
+        dtype = torch.promote_types(weight.dtype, torch.float32)
+        mask = batch.get("mask")
+        batch = {
+            name: values if name == "index" else values.to(weight.device, dtype)
+            for name, values in batch.items()
+            if name in ("y", "states", "controls", "covariates", "index")
+        }
+        if mask is not None:
+            batch["y"] = torch.where(read_mask(mask, batch["y"]), batch["y"], math.nan)
+        return batch
