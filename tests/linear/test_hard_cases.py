@@ -107,6 +107,9 @@ VAGUE = {
     "straight line": lambda: velocity_model(initial_cov=1e8, transition_cov=0.0),
     "two sensors": lambda: scalar_model(initial_cov=1e8, emission_matrix=[[1.0], [1.0]]),
     "precise sensor": lambda: velocity_model(transition_cov=1e-8, emission_cov=1e-8),
+    "twin sensors": lambda: scalar_model(
+        transition_cov=0.0, emission_matrix=[[1, 1, 1], [1, 1, 1 + 2**-17]], emission_cov=2**-34
+    ),
     "vague transition": lambda: velocity_model(transition_cov=Diagonal([1.0, 1e8])),
     "mixed": lambda: random_model(3, 1).replace(
         initial_cov=1e8, transition_offset=None, emission_offset=None
@@ -118,7 +121,7 @@ VAGUE = {
 @pytest.mark.parametrize("late_start", [False, True])
 def test_vague_priors_in_float32(method, name, late_start):
     model = VAGUE[name]().to(torch.float32)
-    y = torch.randn(7, model.obs_dim)
+    y = torch.randn(7, model.obs_dim) * model.emission_distribution(model.initial_mean).std
     y[0] = NAN if late_start else y[0]
     truth, out = many_digits(model, y), kalman_smoother(model, y, **method)
     std = truth["cov"].diagonal(dim1=-2, dim2=-1).sqrt()
@@ -229,6 +232,14 @@ def test_singular_covariances(method, name):
     assert_gradients_match(filtered, truth.filter, leaves, 1e-6)
     if "form" not in method or name not in RANK_CAN_RISE:
         assert_gradients_match(smoothed, truth.smoother, leaves, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["exact position", "one unknown", "shared sensor noise", "ARMA"])
+def test_singular_covariances_rounded_to_float32(method, name):
+    model = SINGULAR[name]()[0].to(torch.float64)
+    y = random_observations(12, model.obs_dim)
+    out = kalman_smoother(model.to(torch.float32), y.float(), **method)
+    assert_matches(out, dense(model, y).smoother, 1e-3)
 
 
 def test_gradient_at_rank_loss_matches_finite_differences(method):

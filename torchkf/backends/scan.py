@@ -25,8 +25,8 @@ from torchkf.core.results import FilterResult, SmootherResult
 
 Element = TypeVar("Element", bound=tuple[Any, ...])
 
-# For `scan_advice`. Below this many steps the scan launches more operations than the loop.
-_FEWEST_STEPS = 32
+# For `scan_advice`. From this many steps on, the scan launches fewer operations than the loop.
+_FEWEST_STEPS = 16
 # With more multiplications than this in one matrix product of a step, the loop fills the device.
 _BUSY_STEP = 2**22
 # The scan keeps about this many float64 matrices for each step when it is differentiated.
@@ -75,7 +75,7 @@ def scan_advice(problem: Problem) -> tuple[bool, str]:
     rows = min(m, algebra.block_size(n)) if isinstance(problem.emission_cov, Diagonal) else m
     size = max(n, rows)
     if steps < _FEWEST_STEPS:
-        return False, f"under {_FEWEST_STEPS} steps, the loop launches fewer operations"
+        return False, f"under {_FEWEST_STEPS} steps, the scan saves few launches or none"
     if batch * size**2 * max(n, m) > _BUSY_STEP:
         return False, "one step fills the device, and the loop does less arithmetic"
     if 8 * _MATRICES_PER_STEP * batch * steps * size * max(n, m) > _MEMORY_LIMIT:
@@ -115,6 +115,9 @@ def _filter(problem: Problem) -> tuple[Moments, Evidence]:
     fixed = Transition(*(map_values(Tensor.detach, part) for part in arrivals))
     noisier = _noisier(map_values(Tensor.detach, R), H.detach(), fixed)
     reference = _scan_filter(nothing, fixed, y.detach(), H.detach(), noisier).cov
+    # Under a vague prior, rounding can leave it indefinite. A margin mends that.
+    margin = torch.finfo(y.dtype).eps ** 0.375
+    reference = reference + torch.diag_embed(margin * variances_of(reference).abs())
     # One ordinary step from there gives each output as the loop would, with Joseph's update.
     return _step(_scan_filter(reference, arrivals, y, H, R), arrivals, y, H, R)
 

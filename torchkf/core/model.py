@@ -47,7 +47,7 @@ class LinearGaussianSSM:
         >>> model = LinearGaussianSSM(
         ...     initial_mean=[0.0, 0.0], initial_cov=1.0,
         ...     transition_matrix=[[1.0, 1.0], [0.0, 1.0]], transition_cov=0.1,
-        ...     emission_matrix=[[1.0, 0.0]], emission_cov=Diagonal([0.5]),
+        ...     emission_matrix=[[1.0, 0.0]], emission_cov=0.5,
         ... )
         >>> model.state_dim, model.obs_dim
         (2, 1)
