@@ -1,21 +1,59 @@
 """Differentiable Kalman filtering for PyTorch."""
 
+from torchkf import models, nn, nonlinear
 from torchkf.backends.choice import BackendChoice
 from torchkf.core.checks import NumericalError, value_checks
 from torchkf.core.gaussian import Gaussian
 from torchkf.core.model import LinearGaussianSSM
 from torchkf.core.parameters import Diagonal, TimeVarying
 from torchkf.core.results import FilterResult, Marginals, SmootherResult
-from torchkf.linear import *
+from torchkf.linear.em import EMResult, fit_em
+from torchkf.linear.inference import (
+    choose_backend,
+    filter_marginals,
+    kalman_filter,
+    kalman_smoother,
+    log_likelihood,
+    smoother_marginals,
+)
+from torchkf.linear.prediction import Forecast, forecast, impute, standardized_innovations
+from torchkf.linear.sampling import Trajectory, sample, sample_posterior
+from torchkf.linear.streaming import kalman_predict, kalman_step, kalman_update
+from torchkf.nn import KalmanLayer
 
 __version__ = "0.1.0"
 
-
-def __getattr__(name):
-    import importlib
-
-    if name == "KalmanLayer":
-        return importlib.import_module("torchkf.nn").KalmanLayer
-    if name in ("nn", "models", "nonlinear"):
-        return importlib.import_module(f"torchkf.{name}")
-    raise AttributeError(name)
+__all__ = [
+    "BackendChoice",
+    "Diagonal",
+    "EMResult",
+    "FilterResult",
+    "Forecast",
+    "Gaussian",
+    "KalmanLayer",
+    "LinearGaussianSSM",
+    "Marginals",
+    "NumericalError",
+    "SmootherResult",
+    "TimeVarying",
+    "Trajectory",
+    "choose_backend",
+    "filter_marginals",
+    "fit_em",
+    "forecast",
+    "impute",
+    "kalman_filter",
+    "kalman_predict",
+    "kalman_smoother",
+    "kalman_step",
+    "kalman_update",
+    "log_likelihood",
+    "models",
+    "nn",
+    "nonlinear",
+    "sample",
+    "sample_posterior",
+    "smoother_marginals",
+    "standardized_innovations",
+    "value_checks",
+]

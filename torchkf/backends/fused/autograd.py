@@ -16,15 +16,21 @@ from torchkf.backends.fused.interface import INPUTS, Job
 
 def infer(job: Job, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
     """Return the results of a job, differentiable to any order."""
-    if forward_mode_is_on():
+    if _forward_mode_is_on():
         return fallback.forward(job, inputs)
-    recorded = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    if recorded or torch._C._are_functorch_transforms_active():
+    if _is_recorded(inputs):
         return _Infer.apply(job.smooth, job.detail, *inputs)
     return operators.infer(job.smooth, job.detail, inputs)
 
 
-def forward_mode_is_on() -> bool:
+def _is_recorded(tensors: Sequence[Tensor | None]) -> bool:
+    """Tell whether autograd or `torch.func` needs to see a call. Going through them is slow."""
+    return torch._C._are_functorch_transforms_active() or (
+        torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
+    )
+
+
+def _forward_mode_is_on() -> bool:
     """Tell whether tensors may carry tangents, for which there are no kernels."""
     return forward_ad._current_level >= 0
 
@@ -43,12 +49,15 @@ class _Infer(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
         job, inputs, wanted = ctx.job, ctx.saved_tensors, tuple(ctx.needs_input_grad[2:])
+        arguments = (job.smooth, job.detail, wanted, *inputs, *bars)
         if torch.compiler.is_compiling():
-            found = _Adjoint.forward(job.smooth, job.detail, wanted, *inputs, *bars)
-        elif forward_mode_is_on() or any(_is_legacy_batched(bar) for bar in bars):
+            found: Sequence[Tensor] = _Adjoint.forward(*arguments)
+        elif _forward_mode_is_on() or any(_is_legacy_batched(bar) for bar in bars):
             found = fallback.backward(job, inputs, bars, wanted)
+        elif _is_recorded((*inputs, *bars)):
+            found = _Adjoint.apply(*arguments)
         else:
-            found = _Adjoint.apply(job.smooth, job.detail, wanted, *inputs, *bars)
+            found = _Adjoint.forward(*arguments)
         return None, None, *fallback.scatter(found, wanted)
 
     @staticmethod

@@ -79,11 +79,11 @@ def choose_layout(dtype: torch.dtype, batch: int, n: int, correlated_dim: int) -
         cpu.vector_bytes // dtype.itemsize,
     )
     side = max(n, correlated_dim)
-    if side > _LARGEST_ACROSS_SEQUENCES or (side > LARGEST_IN_REGISTERS and 2 * batch < lanes):
-        return Layout(scalar, 1, lanes // 2 if 2 * side <= lanes else lanes, cpu.registers)
-    if batch == 1:
-        lanes = 1
-    elif cpu.vector_bytes == 64 and batch <= lanes:
+    fewest = 3 if side <= LARGEST_IN_REGISTERS else lanes // 2
+    if side > _LARGEST_ACROSS_SEQUENCES or batch < fewest:
+        width = min(max(1 << (side - 1).bit_length(), 4), lanes)
+        return Layout(scalar, 1, width, cpu.registers)
+    if cpu.vector_bytes == 64 and batch <= lanes:
         lanes //= 2  # half-width instructions are quicker, and two groups can take two threads
     return Layout(scalar, lanes, 1, cpu.registers)
 
