@@ -1,5 +1,7 @@
 """Single steps against the dense joint Gaussian and filterpy."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -194,3 +196,48 @@ def test_runs_without_reading_values():
     state, term = kalman_step(model, None, torch.empty(5, 2, device="meta"))
     state, term = kalman_step(model, state, torch.empty(5, 2, device="meta"))
     assert state.cov.is_meta and state.cov.shape == (5, 3, 3) and term.shape == (5,)
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize("batch", [(), (2, 3)])
+@pytest.mark.parametrize("options", [{}, {"diagonal": True, "steps": 3}])
+def test_the_shortcut_equals_the_general_path(batch, options, monkeypatch):
+    model = random_model(controls=2, **options).to(torch.float32)
+    state = Gaussian(torch.randn(*batch, 3), torch.eye(3).expand(*batch, 3, 3))
+    y, control = torch.randn(*batch, 2), torch.randn(*batch, 2)
+    calls = [
+        lambda: kalman_step(model, state, y, y > 0, t=2, control=control),
+        lambda: kalman_step(model, state, y.double().numpy(), t=1, control=control),
+        lambda: kalman_update(model, state, y, t=0, emission_cov=2, emission_offset=[1, 2]),
+        lambda: kalman_update(model, state, y, t=0, emission_matrix=torch.eye(2, 3).double()),
+        lambda: kalman_predict(model, state, control, t=1, transition_cov=Diagonal([1, 2, 3])),
+    ]
+    with monkeypatch.context() as patch:
+        patch.delattr("torchkf.linear.streaming.get_form")
+        quick = [call() for call in calls]
+    monkeypatch.setattr("torchkf.linear.shortcut.try_step", lambda *_: None)
+    general = [call() for call in calls]
+    assert_close(pytree.tree_leaves(quick), pytree.tree_leaves(general), rtol=1e-5, atol=1e-5)
+
+
+def test_transforms_see_through_a_step():
+    model, y = random_model(), random_observations(2, missing=0)
+
+    def mean(y):
+        return kalman_step(model, model.initial_distribution(), y)[0].mean
+
+    assert torch.autograd.gradcheck(mean, y.clone().requires_grad_(), check_forward_ad=True)
+    assert_close(torch.func.vmap(mean)(torch.stack([y, -y])), torch.stack([mean(y), mean(-y)]))
+
+
+@pytest.mark.cpu_only
+def test_threads_keep_their_own_streams():
+    def run(case):
+        model, y, state = *case, None
+        for row in y:
+            state, _ = kalman_step(model, state, row)
+        return state.mean
+
+    cases = [(random_model(), random_observations(200, 2)) for _ in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(list(pool.map(run, cases)), list(map(run, cases)), rtol=0, atol=0)

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchkf.core import checks, linalg
-from torchkf.core.algebra import Moments, Transition
+from torchkf.core.algebra import Moments, Transition, innovation_of
 from torchkf.core.convert import broadcast_batch, cast, full_precision, read_input, to_common_type
 from torchkf.core.gaussian import Gaussian
 from torchkf.core.model import LinearGaussianSSM
 from torchkf.core.observations import read_mask
 from torchkf.core.parameters import TimeVarying, map_values
+from torchkf.linear import shortcut
 from torchkf.linear.factored import Factored
 from torchkf.linear.forms import get_form
 from torchkf.linear.sampling import read_count
@@ -22,6 +23,7 @@ from torchkf.linear.timeline import check_linear
 
 _TRANSITION = ("transition_matrix", "transition_offset", "transition_cov", "control_matrix")
 _EMISSION = ("emission_matrix", "emission_offset", "emission_cov")
+_BOTH = _TRANSITION + _EMISSION
 
 
 def kalman_predict(
@@ -113,7 +115,7 @@ def kalman_step(
         >>> state.mean
         tensor([6.])
     """
-    return _advance(model, state, y, mask, control, t, overrides, _TRANSITION + _EMISSION)
+    return _advance(model, state, y, mask, control, t, overrides, _BOTH)
 
 
 def _advance(
@@ -131,16 +133,25 @@ def _advance(
     for name in overrides:
         if name not in names:
             raise TypeError(f"an override must be one of {', '.join(names)}, got {name}")
+    predicts = names is not _EMISSION
+    if state is not None and (
+        quick := shortcut.try_step(model, state, y, mask, control, t, overrides, predicts)
+    ):
+        return quick
+
     model = model.replace(**overrides) if overrides else model
-    model._check_values()
     given = {"y": y, "control": control}
-    if state is None and names == _TRANSITION + _EMISSION:
-        state, names, t = model.initial_distribution(), _EMISSION, t or 0
+    if state is None and names is _BOTH:
+        model._check_values()
+        state, names, predicts, t = model.initial_distribution(), _EMISSION, False, t or 0
     else:
         given["state"] = _check_state(state, model.state_dim).mean
     assert state is not None
-    predicts = "transition_matrix" in names
     t = _read_step(model, t, names, int(predicts))
+    # Only this step's entries, or a long time-varying model would make each step slow.
+    for name in names:
+        if (entry := model._entry(name, t if name in _EMISSION else t - 1)) is not None:
+            (checks.check_covariance if name.endswith("cov") else checks.check_finite)(name, entry)
 
     inputs = {name: read_input(name, value) for name, value in given.items() if value is not None}
     tensors = to_common_type({"the model": model._as_input()} | inputs)
@@ -151,7 +162,8 @@ def _advance(
 
     factored = state._cov is None
     mean, spread = widen(state.mean), widen(state.factor if factored else state.cov)
-    shapes = [("state", mean.shape[:-1]), ("state", spread.shape[:-2]), *model._batch_shapes()]
+    shapes = [("state", mean.shape[:-1]), ("state", spread.shape[:-2])]
+    shapes += [item for item in model._batch_shapes() if item[0] in names or "state" not in given]
     if y is not None:
         y = widen(_read_observation(tensors["y"], mask, model.obs_dim))
         shapes.append(("y", y.shape[:-1]))
@@ -173,7 +185,7 @@ def _advance(
             carried = form.predict(carried, Transition(*map(widen, transition)))
         if y is not None:
             H, d, R = (model._entry(name, t) for name in _EMISSION)
-            innovation = (y if d is None else y - widen(d)) - linalg.matvec(widen(H), carried.mean)
+            innovation = innovation_of(y if d is None else y - widen(d), widen(H), carried.mean)
             carried, log_likelihood = form.update(carried, innovation, widen(H), widen(R))
         spread = carried.factor if factored else carried.cov
     mean, spread, log_likelihood = (
