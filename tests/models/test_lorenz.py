@@ -32,11 +32,12 @@ def test_the_transition_follows_the_equations(make, velocity):
 
 
 def test_a_filter_tracks_it_and_prefers_the_true_constant():
-    states, y = torchkf.sample(models.lorenz63(step=0.02, observed=[0, 2]), 40)
+    states, y = torchkf.sample(models.lorenz63(step=0.02, observed=[0, 2]), 40, shape=(30, 1))
     rho = torch.tensor([20.0, 28.0, 36.0], requires_grad=True)
     result = nonlinear.unscented_filter(models.lorenz63(step=0.02, observed=[0, 2], rho=rho), y)
-    assert (result.mean[1] - states).square().mean().sqrt() < 0.8
-    assert result.log_likelihood.argmax() == 1
+    errors = (result.mean[:, 1] - states[:, 0]) / result.std[:, 1]
+    assert 0.8 < errors.square().mean().sqrt() < 1.2
+    assert result.log_likelihood.sum(0).argmax() == 1
     (slope,) = torch.autograd.grad(result.log_likelihood.sum(), rho)
     assert slope[0] > 0 > slope[2]
 

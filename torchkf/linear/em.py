@@ -50,7 +50,7 @@ def fit_em(
     diagonal: str | Iterable[str] = (),
     lengths: Any = None,
     max_iterations: int = 100,
-    tolerance: float | None = 1e-5,
+    tolerance: float | None = 1e-6,
     progress: bool = False,
     form: str = "standard",
     backend: str = "auto",

@@ -8,9 +8,11 @@ time and over the sequences that share it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -135,18 +137,20 @@ def _fit_mean(
     """Update A, b or both in `values`, and return what is then left of the residual."""
     matrix, offset, _ = names
     mean, loading, latent_cov, z, weight, _ = residual
-    p, n = mean.shape[-1], z.shape[-1]
+    p, n = mean.shape[-1], z.shape[-1] if matrix in group else 0
     batch = values[matrix].shape[:-2] if matrix in group else values[offset].shape[:-1]
 
     # The regressors are (z, 1), and `free` flags the entries of [A b] that may change.
-    free = torch.tensor([[matrix in group] * n + [offset in group]], device=z.device)
+    free = torch.tensor([[True] * n + [offset in group]], device=z.device)
     if matrix in group and matrix in diagonal:
         columns, rows = torch.arange(n + 1, device=z.device), torch.arange(p, device=z.device)
         free = free & ((columns == rows.unsqueeze(-1)) | (columns == n))
     pad = torch.nn.functional.pad
-    regressor = pad(z, (0, 1), value=1.0)
-    gram = pad(latent_cov[..., :n, :n], (0, 1, 0, 1)) + _outer(regressor, regressor)
-    cross = pad(loading @ latent_cov[..., :n], (0, 1)) + _outer(mean, regressor)
+    regressor = pad(z[..., :n], (0, 1), value=1.0)
+    gram, cross = _outer(regressor, regressor), _outer(mean, regressor)
+    if n > 0:
+        gram = gram + pad(latent_cov[..., :n, :n], (0, 1, 0, 1))
+        cross = cross + pad(loading @ latent_cov[..., :n], (0, 1))
     change = _least_squares(gram, cross, weight, noise, free, batch)
 
     if matrix in group:
@@ -168,7 +172,7 @@ def _least_squares(
     spread, _, independent = unwrap(noise)
     *noise_batch, noise_steps = spread.shape[: -1 if independent else -2]
     # A noise that is the same in every term cancels, also where it is singular.
-    same = noise_steps == 1 and torch.broadcast_shapes(noise_batch, batch).numel() == batch.numel()
+    same = noise_steps == 1 and math.prod(np.broadcast_shapes(noise_batch, batch)) == batch.numel()
 
     if independent or (same and len(free) == 1):
         if not same:
@@ -186,6 +190,10 @@ def _least_squares(
 
 
 def _solve_free(system: Tensor, right: Tensor, free: Tensor) -> Tensor:
+    if system.shape[-1] == 1:
+        # An offset alone is a weighted mean.
+        count = system[..., 0]
+        return torch.where(count > 0, right / torch.where(count > 0, count, 1), 0)
     right = torch.where(free, right, 0).unsqueeze(-1)
     return linalg.solve_semidefinite(linalg.restrict(system, free), right).squeeze(-1)
 
@@ -200,8 +208,11 @@ def _fit_noise(residual: _Residual, previous: Covariance) -> Covariance:
         total = _pool((weight * squares).sum(-2), old.shape[:-1], 1).clamp(min=0)
         return Diagonal(torch.where((count > 0) & (old > 0), total / count.clamp(min=1), old))
 
-    weighted = weight.unsqueeze(-1) * (loading @ latent_cov)
-    total = (weight * mean).mT @ mean + torch.einsum("...tik,...tjk->...ij", weighted, loading)
+    weighted = weight.unsqueeze(-1) * latent_cov
+    if loading.shape[-3] == 1:
+        weighted = weighted.sum(-3, keepdim=True)
+    spread = torch.einsum("...tik,...tjk->...ij", loading @ weighted, loading)
+    total = (weight * mean).mT @ mean + spread
     if rest is not None:
         total = total + (weight.unsqueeze(-1) * as_matrix(rest)).sum(-3)
     cov = linalg.symmetrize(_pool(total, old.shape[:-1], 2)) / count.clamp(min=1).unsqueeze(-1)

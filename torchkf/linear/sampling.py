@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkf.core import algebra, checks
+from torchkf.core import algebra, checks, linalg
 from torchkf.core.algebra import Moments
 from torchkf.core.convert import broadcast_batch, full_precision, read_input, to_common_type
 from torchkf.core.gaussian import Gaussian
@@ -99,18 +99,20 @@ def sample_posterior(
     shape = _read_shape(shape)
     y, controls = timeline.read_sequences(model, y, mask, controls)
     filtered = kalman_filter(model, y, None, controls, form, backend)
-    mean, cov = filtered.mean, filtered.cov
+    # The conditional covariances are often singular, and float32 would blur their rank.
+    wide = linalg.wide_dtype(y.device)
+    mean, cov = filtered.mean.to(wide), filtered.cov.to(wide)
     with full_precision(y.device):
         last = Gaussian._unchecked(mean[..., -1, :], cov[..., -1, :, :])
         end = last.rsample(shape, generator=generator)
         if y.shape[-2] == 1:
-            return end.unsqueeze(-2)
+            return end.unsqueeze(-2).to(y.dtype)
         gains, offsets, covs = algebra.reverse(
             Moments(mean[..., :-1, :], cov[..., :-1, :, :]),
-            timeline.transitions(model, y, controls),
+            timeline.transitions(model, mean, None if controls is None else controls.to(wide)),
         )
         shocks = Gaussian._unchecked(offsets, covs).rsample(shape, generator=generator)
-        return _unroll(end, gains.flip(-3), shocks.flip(-2)).flip(-2)
+        return _unroll(end, gains.flip(-3), shocks.flip(-2)).flip(-2).to(y.dtype)
 
 
 def read_count(name: str, value: Any, least: int) -> int:

@@ -126,7 +126,7 @@ def _model(
     indices = range(size) if observed is None else [read_count("observed", i, 0) for i in observed]
     if not indices or max(indices) >= size:
         raise ValueError(f"observed must hold some indices below {size}, got {observed}")
-    defaults = {
+    defaults: dict[str, Any] = {
         "initial_mean": start,
         "initial_cov": 1.0,
         "transition": flow,
