@@ -130,8 +130,11 @@ def test_a_model_changed_in_place_is_read_and_checked_again():
     model, y = random_model(), random_observations(2, missing=0)
     state = kalman_step(model, model.initial_distribution(), y)[0]
     kalman_step(model, state, y)
-    model.emission_cov.mul_(3)
-    assert_close(kalman_step(model, state, y)[0].cov, kalman_step(model.replace(), state, y)[0].cov)
+    model.emission_cov.data.mul_(3)
+    model.transition_matrix.t_()
+    restarted = model.replace(initial_mean=state.mean, initial_cov=state.cov)
+    truth = dense(restarted, torch.stack([y * torch.nan, y])).filter
+    assert_close(kalman_step(model, state, y)[0].cov, truth["cov"][1])
     model.transition_cov.neg_()
     with pytest.raises(ValueError, match="transition_cov must be positive"):
         kalman_step(model, state, y)

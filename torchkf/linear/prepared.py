@@ -32,8 +32,7 @@ class PreparedFilter:
         self.emission_matrix = np.zeros((m, n))
         self.emission_cov = np.zeros((m, m) if full_r else m)
         self._results = np.zeros(count * (n + n * n + 1))
-        self._parts = (slice(count * n), slice(count * n, -count), slice(-count, None))
-        self._shapes = ((*batch, n), (*batch, n, n), batch)
+        self._cuts, self._shapes = (count * n, -count), ((*batch, n), (*batch, n, n), batch)
         mean, cov, log_likelihood = self.split(self._results)
 
         # The results have no stride in time, so the last step's are what remains.
@@ -81,9 +80,15 @@ class PreparedFilter:
             self._results[:] = math.nan
         return self._results
 
-    def split(self, results: np.ndarray) -> list[np.ndarray]:
+    def split(self, results: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """View results as the mean, the covariance and the log-likelihood."""
-        return [results[part].reshape(shape) for part, shape in zip(self._parts, self._shapes)]  # noqa: B905
+        first, second = self._cuts
+        mean, cov, total = self._shapes
+        return (
+            results[:first].reshape(mean),
+            results[first:second].reshape(cov),
+            results[second:].reshape(total),
+        )
 
 
 def _describe(values: np.ndarray, **fields: int) -> dict[str, int]:

@@ -85,7 +85,7 @@ def _step(
         raise _Declined
     double = mean.dtype is _DOUBLE or (model._typed and prior.dtype is torch.float64)
     for value in (y, control, *overrides.values()):
-        double = double or _insists_on_double(value)
+        double = double or (value is not None and _insists_on_double(value))
     R = given("emission_cov", t) if y is not None else None
     size = _obs_dim(model) if y is not None else 1
     Q = given("transition_cov", t and t - 1) if predicts else None
@@ -127,21 +127,30 @@ def _step(
 
 
 class _Parameter:
-    """A buffer whose content is checked only when it changes."""
+    """A buffer whose content is checked and copied only when it changes."""
 
     def __init__(self, name: str, values: np.ndarray) -> None:
         self.name, self.values, self._is_cov = name, values, name.endswith("cov")
-        self._content: Any = None
+        self._content: bytes | None = None
+        self._view = values
+        self._place: Any = None
 
     def set(self, value: Any) -> None:
         if type(value) is Diagonal and self._is_cov:
             value = value.variances
         elif type(value) in _NUMBERS and self.values.ndim == 1:
             value = np.full(self.values.shape, value)
-        array = _shaped(value, self.values.shape)
-        if (content := (array.tobytes(), array.dtype)) == self._content:
+        place: Any = None
+        if type(value) in _TENSORS and value.is_cpu and not value.requires_grad:
+            # The last view keeps its memory alive, so the same place means the same numbers.
+            place = value.data_ptr(), value.stride(), value.shape, value.dtype
+        if place is None or place != self._place:
+            view = _shaped(value, self.values.shape)
+            self._content = self._content if view.dtype == self._view.dtype else None
+            self._view, self._place = view, place
+        if (content := self._view.tobytes()) == self._content:
             return
-        self._content, self.values[...] = None, array
+        self._content, self.values[...] = None, self._view
         tensor = torch.from_numpy(self.values)
         if self._is_cov:
             checks.check_covariance(self.name, Diagonal(tensor) if tensor.ndim == 1 else tensor)
