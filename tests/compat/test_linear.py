@@ -135,7 +135,9 @@ def test_a_program_of_numbers_lists_and_changed_attributes():
         results += [*kf.filter(np.arange(5)), *kf.filter([[3]]), *kf.sample(3)]
         return [*results, *kf.filter_update(results[3][-1], results[4][-1], 7)]
 
-    assert_same(program(ours), program(pykalman))
+    mine, theirs = program(ours), program(pykalman)
+    assert_same(mine, theirs)
+    assert list(map(type, mine)) == list(map(type, theirs))
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -200,6 +202,23 @@ def test_a_partly_masked_row_is_dropped_unless_asked_for(name, row):
         assert_allclose(kf.filter_update([0, 0], np.zeros((2, 2)), row)[0], expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"observation_matrices": [[1, 0, 0], [2, 0, 0]]},
+        {"initial_state_covariance": np.zeros((3, 3))},
+    ],
+)
+def test_a_singular_prediction_acts_as_the_pseudo_inverse_does(name, arguments):
+    arguments = random_arguments() | {"observation_covariance": np.zeros((2, 2))} | arguments
+    mine, theirs, y = find(ours, name)(**arguments), pykalman.KalmanFilter(**arguments), gappy()[1:]
+    with pytest.warns(RuntimeWarning, match="with no variance"):
+        assert_same(mine.smooth(y), theirs.smooth(y))
+    with pytest.raises(torchkf.NumericalError):
+        mine.loglikelihood(y)
+
+
 def test_inputs_are_left_alone_and_results_are_writable():
     arguments, y = random_arguments(), gappy()
     kept = copy.deepcopy((arguments, y))
@@ -227,8 +246,9 @@ def test_slips_that_pykalman_tolerates_are_warned_of():
         (lambda: ours.KalmanFilter(n_dim_obs=2).filter([1, 2, 3]), r"X must have shape \(T, 2\)"),
         (lambda: ours.KalmanFilter().filter(np.ones((2, 2, 1))), "X must have shape"),
         (lambda: ours.KalmanFilter(np.nan).filter([1, 2]), "transition_matrices must be finite"),
-        (lambda: ours.KalmanFilter().filter_update([0, 0], 1), "filtered_state_mean and"),
+        (lambda: ours.KalmanFilter().filter_update([0, 0], 1), "to match filtered_state_mean"),
         (lambda: ours.KalmanFilter().filter_update(0, 1, [1, 2]), "observation must have 1 comp"),
+        (lambda: ours.AdditiveUnscentedKalmanFilter().filter(np.eye(2)), "Z must have shape"),
         (lambda: ours.KalmanFilter().sample(2, random_state="a"), "random_state must be"),
     ],
 )

@@ -133,6 +133,23 @@ def test_gradients_at_rank_loss(gaussian):
         torch.testing.assert_close(*gradients, msg=lambda text, name=name: f"{name}: {text}")
 
 
+@pytest.mark.parametrize(
+    ("F", "Q", "R"),
+    [([[0.7, 1], [0, 0]], [[1, 0.5], [0.5, 0.25]], 0), ([[0.9, 0.3], [0.3, 0.2]], 0, 1)],
+)
+def test_smoothing_while_a_variance_decays_to_nothing(gaussian, F, Q, R):
+    model = torchkf.LinearGaussianSSM(
+        initial_mean=[1, 0],
+        initial_cov=1,
+        transition_matrix=F,
+        transition_cov=Q,
+        emission_matrix=[[1, 0]],
+        emission_cov=R,
+    )
+    y = torch.randn(32, 1, dtype=F64)
+    assert_matches(gaussian.smoother(model, y), dense(model, y).smoother, 1e-6)
+
+
 def test_the_update_sees_the_transition_noise(gaussian):
     close(gaussian.filter(base(), [0, 0]).variance, [0.5, 0.6])
 

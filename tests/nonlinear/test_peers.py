@@ -78,7 +78,9 @@ def test_unscented_against_filterpy(form, alpha, beta, kappa):
 @pytest.mark.parametrize(("alpha", "beta", "kappa"), POINTS)
 @pytest.mark.parametrize("job", [unscented_filter, unscented_smoother])
 def test_square_root_equals_additive_with_gaps(job, alpha, beta, kappa):
-    model, y = bent(5, 2), random_observations(3, 8, 2)
+    # With so little noise, the subtracted term is larger than the noise beside it.
+    model, y = bent(5, 2, transition_cov=1e-4), random_observations(3, 5, 2)
+    model = model.replace(initial_cov=model.initial_cov / 10)
     options = {"alpha": alpha, "beta": beta, "kappa": kappa}
     assert_same(job(model, y, form="sqrt", **options), job(model, y, **options))
 

@@ -65,12 +65,17 @@ def triangularize(A: Tensor) -> Tensor:
     and enter triangular solves. Elsewhere they are finite, and exact for L Lᵀ.
     """
     L, _ = rotate(A)
+    return L @ cholesky_turn(L)
+
+
+def cholesky_turn(L: Tensor) -> Tensor:
+    """Return the rotation, equal to I, whose derivative keeps that of a triangular L triangular."""
     if not _may_have_derivative(L):
-        return L
+        return linalg.identity_like(L)
     lengths, pivots = _lengths(L), L.detach().diagonal(dim1=-2, dim2=-1)
     fill = torch.where(pivots > torch.finfo(L.dtype).eps ** 0.5 * lengths, 0, lengths)
     turn, r = torch.linalg.qr((L + torch.diag_embed(fill)).mT)
-    return L @ (turn * _signs(r))
+    return turn * _signs(r)
 
 
 def orthogonalize(W: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -31,7 +31,9 @@ class Diagonal:
 
     def dense(self) -> Tensor:
         """Return the covariance as a full matrix of shape `(..., k, k)`."""
-        return torch.diag_embed(torch.as_tensor(unwrap(self).values))
+        values = unwrap(self).values
+        # `as_tensor` would move a tensor to the default device.
+        return torch.diag_embed(values if isinstance(values, Tensor) else torch.as_tensor(values))
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ def ensemble_filter(
     """Filter with an ensemble of states, updated against perturbed observations.
 
     Means and covariances are the ensemble's. The log-likelihood takes each observation's forecast
-    to be Gaussian. Draws are reparameterised, so gradients pass, also to `inflation` and the tapers.
+    to be Gaussian. Draws are reparameterised, so gradients pass, also to inflation and tapers.
 
     Args:
         model: A `NonlinearSSM` or a `LinearGaussianSSM`.

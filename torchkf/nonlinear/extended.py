@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torchkf.backends.driver import Step
 from torchkf.core import checks, linalg
@@ -18,7 +17,7 @@ from torchkf.core.results import FilterResult, SmootherResult
 from torchkf.linear.factored import Factored
 from torchkf.linear.forms import get_form
 from torchkf.nonlinear.problem import Model, Problem, prepare
-from torchkf.nonlinear.recursion import SmoothingRecursion
+from torchkf.nonlinear.recursion import SmoothingRecursion, stack_transitions
 from torchkf.nonlinear.stage import Stage, nudge
 from torchkf.nonlinear.streaming import prepare_step
 
@@ -132,12 +131,7 @@ class _Extended(SmoothingRecursion[Any]):
         return state, term + poison
 
     def smooth(self, steps: Sequence[Step[Any]]) -> SmootherResult:
-        # A single step has no transition, and the smoother reads none.
-        unused = Transition(*[self.problem.prior.mean] * 3)
-        stacked = pytree.tree_map(
-            lambda *parts: torch.stack(parts, 1), *(self.linearised or [unused])
-        )
-        return self.form.smooth(steps, stacked)
+        return self.form.smooth(steps, stack_transitions(self.linearised, self.problem))
 
     def _linearise(
         self, stage: Stage, mean: Tensor, t: int, cov: Covariance

@@ -179,8 +179,8 @@ def _log_density(distribution: Any, y: Tensor) -> Tensor:
         distribution = distribution.base_dist
     if distribution.event_shape or distribution.batch_shape[-1:] != y.shape[-1:]:
         raise ValueError(
-            f"emission_distribution must return a Gaussian or a torch distribution of {y.shape[-1]} "
-            f"independent components, so that any may be missing; got {distribution}"
+            "emission_distribution must return a Gaussian or a torch distribution of "
+            f"{y.shape[-1]} independent components, so that any may be missing; got {distribution}"
         )
     missing = y.isnan()
     # A gap needs a stand-in from the support, or its NaN would reach the gradient.

@@ -13,7 +13,7 @@ from torch.utils import _pytree as pytree
 from torchkf.backends import driver
 from torchkf.backends.driver import State, Step
 from torchkf.core import checks
-from torchkf.core.algebra import Moments
+from torchkf.core.algebra import Moments, Transition
 from torchkf.core.convert import full_precision
 from torchkf.core.gaussian import Gaussian
 from torchkf.core.results import FilterResult, Marginals, SmootherResult
@@ -89,7 +89,7 @@ class Recursion(ABC, Generic[State]):
         result, terms = pytree.tree_map(self._round, (result, terms))
         # NaN spreads back through a smoother, so the filter's terms tell the step best.
         self._check(terms, 0, result.mean.sum(-1) + result.variance.sum(-1))
-        return result._map(self.unflatten)  # type: ignore[return-value]
+        return result._map(self.unflatten)
 
     def unflatten(self, tensor: Tensor) -> Tensor:
         """Restore the batch shape of the caller."""
@@ -130,6 +130,12 @@ class SmoothingRecursion(Recursion[State]):
             steps = list(self.steps())
             result = self.smooth(steps)
         return self.finish(result, torch.stack([step.log_likelihood for step in steps], -1))
+
+
+def stack_transitions(transitions: Sequence[Transition], problem: Problem) -> Transition:
+    """Give transitions the time axis that a linear smoother takes. Of none, it reads nothing."""
+    unread = Transition(*[problem.prior.mean] * 3)
+    return pytree.tree_map(lambda *parts: torch.stack(parts, 1), *(transitions or [unread]))
 
 
 def check_generator(generator: Any, device: torch.device) -> torch.Generator | None:

@@ -10,9 +10,14 @@ from torchkf.core.gaussian import Gaussian
 from torchkf.core.results import FilterResult, SmootherResult
 from torchkf.nonlinear.problem import Model, prepare
 from torchkf.nonlinear.streaming import prepare_step
-from torchkf.nonlinear.unscented_forms import Additive, Augmented, SquareRoot
+from torchkf.nonlinear.unscented_forms import Additive, Augmented, Unscented
+from torchkf.nonlinear.unscented_root import SquareRoot
 
-_FORMS = {"additive": Additive, "augmented": Augmented, "sqrt": SquareRoot}
+_FORMS: dict[str, type[Unscented[Any]]] = {
+    "additive": Additive,
+    "augmented": Augmented,
+    "sqrt": SquareRoot,
+}
 
 
 def unscented_filter(
@@ -100,7 +105,7 @@ def unscented_step(
     return _form(form)(problem, alpha, beta, kappa).step()
 
 
-def _form(name: str) -> type[Additive]:
+def _form(name: str) -> type[Unscented[Any]]:
     if name not in _FORMS:
         raise ValueError(f"form must be one of {', '.join(_FORMS)}, got {name!r}")
     return _FORMS[name]

@@ -93,10 +93,10 @@ class Adapter:
         mean = as_array("filtered_state_mean", mean).ravel()
         cov = with_axes(as_array("filtered_state_covariance", cov), 2)
         n = len(mean)
-        if n != self.n_dim_state or cov.shape not in ((n, n), (1, n, n)):
+        if cov.shape not in ((n, n), (1, n, n)):
             raise ValueError(
-                f"filtered_state_mean and filtered_state_covariance must describe "
-                f"{self.n_dim_state} components, got shapes {mean.shape} and {cov.shape}"
+                f"filtered_state_covariance must have shape {(n, n)} to match "
+                f"filtered_state_mean, got {cov.shape}"
             )
         arrays = {"initial_state_mean": mean, "initial_state_covariance": cov.reshape(n, n)}
         for name, value in overrides.items():
@@ -160,9 +160,13 @@ class Adapter:
             y = np.where(np.isnan(y).any(-1, keepdims=True), np.nan, y)
         return torch.from_numpy(y)
 
-    def _step_result(self, mean: Tensor, cov: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def _step_result(self, mean: Tensor, cov: Tensor, observed: bool) -> tuple[Any, np.ndarray]:
+        """Return the types and shapes that pykalman does, on which programs may rely."""
         mean_array, cov_array = as_numpy(mean, cov)
-        return mean_array, cov_array[None] if self._stacks_step_covariance else cov_array
+        return (
+            np.ma.array(mean_array) if observed else mean_array,
+            cov_array[None] if self._stacks_step_covariance else cov_array,
+        )
 
     def _simulate(
         self,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchkf.compat.pykalman.base import NAMES, Adapter, as_numpy, by_step
+from torchkf.compat.pykalman.singular import without_certain_directions
+from torchkf.core.checks import NumericalError
 from torchkf.core.model import LinearGaussianSSM
 from torchkf.core.parameters import TimeVarying
 from torchkf.linear.em import fit_em_in_stages
@@ -92,14 +94,12 @@ class KalmanFilter(Adapter):
 
         `X` is `(T, m)`, or `(T,)` for one sensor. Masked and NaN values are missing.
         """
-        model, y = self._problem(X)
-        result = kalman_filter(model, y, form=self._form(model, y))
+        result = self._estimate(kalman_filter, *self._problem(X))
         return as_numpy(result.mean, result.cov)
 
     def smooth(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and covariance of each state, given all of `X`."""
-        model, y = self._problem(X)
-        result = kalman_smoother(model, y, form=self._form(model, y))
+        result = self._estimate(kalman_smoother, *self._problem(X))
         return as_numpy(result.mean, result.cov)
 
     def loglikelihood(self, X: Any) -> np.float64:
@@ -142,8 +142,8 @@ class KalmanFilter(Adapter):
                     f"observation must have {model.obs_dim} components, got {len(row)}"
                 )
             y[1] = row if row.shape == y[1].shape else math.nan
-        result = kalman_filter(model, y, form=self._form(model, y))
-        return self._step_result(result.mean[1], result.cov[1])
+        result = self._estimate(kalman_filter, model, y)
+        return self._step_result(result.mean[1], result.cov[1], not y.isnan().all())
 
     def sample(
         self, n_timesteps: int, initial_state: Any = None, random_state: Any = None
@@ -190,6 +190,19 @@ class KalmanFilter(Adapter):
     def _form(self, model: LinearGaussianSSM, y: Tensor) -> str:
         """Return the form in which to solve this problem."""
         return "standard"
+
+    def _estimate(self, job: Callable[..., Any], model: LinearGaussianSSM, y: Tensor) -> Any:
+        try:
+            return job(model, y, form=self._form(model, y))
+        except NumericalError:
+            model, y = without_certain_directions(model, y)
+        result = job(model, y, form=self._form(model, y))
+        warnings.warn(
+            "the model predicts part of an observation with no variance, so that part was ignored",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return result
 
     def _fit(
         self, model: LinearGaussianSSM, y: Tensor, stages: list[list[str]], iterations: int

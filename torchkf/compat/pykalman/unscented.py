@@ -126,7 +126,7 @@ class _Unscented(Adapter):
         state, _ = unscented_step(
             model, model.initial_distribution(), y, t=1, **self._options(arrays)
         )
-        return self._step_result(state.mean, state.cov)
+        return self._step_result(state.mean, state.cov, y is not None)
 
     def sample(
         self, n_timesteps: int, initial_state: Any = None, random_state: Any = None
@@ -141,8 +141,15 @@ class _Unscented(Adapter):
         transition, observe = map(noisy, self._functions(n_timesteps))
         return self._simulate(n_timesteps, initial_state, random_state, transition, observe)
 
+    @torch.inference_mode()
     def _run(self, job: Callable[..., Any], Z: Any) -> tuple[np.ndarray, np.ndarray]:
         y, arrays = self._observations("Z", Z), self._arrays()
+        size = arrays["observation_covariance"].shape[-1]
+        if self._form != "augmented" and y.shape[1] != size:
+            raise ValueError(
+                f"Z must have shape (T, {size}) to match observation_covariance or n_dim_obs, "
+                f"got {tuple(y.shape)}"
+            )
         result = job(
             self._model(arrays, self._functions(len(y)), len(y)), y, **self._options(arrays)
         )
