@@ -8,7 +8,7 @@ _CHOICES = {
     "covariance": ("eof", "pixel"),
     "integrator": ("euler", "rk4"),
     "training": ("staged", "end_to_end"),
-    "shared": (None, True, False),
+    "shared": (True, False),
     "recombine": (True, False),
 }
 
@@ -25,9 +25,10 @@ class OualaSettings:
         integrator: The step that advances the mean, `"euler"` or `"rk4"`.
         training: `"staged"` trains the mean by its one-step error and then the covariance by
             likelihood. `"end_to_end"` trains both at once through the filter.
-        shared: Whether all patches share one set of EOFs and networks. By default they do,
-            unless the patches are few and the record is long.
+        shared: Whether all patches share one set of EOFs and networks. If not, each has its
+            own, which needs a long record and at most 16 patches.
         recombine: Whether a small CNN corrects the blend of the patches.
+        noise: The standard deviation of the sensor's noise, in degrees.
     """
 
     patch_size: int = 20
@@ -36,8 +37,9 @@ class OualaSettings:
     covariance: str = "eof"
     integrator: str = "euler"
     training: str = "staged"
-    shared: bool | None = None
+    shared: bool = True
     recombine: bool = True
+    noise: float = 0.1
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -51,3 +53,5 @@ class OualaSettings:
                 f"ouala.overlap must be less than patch_size ({self.patch_size}), "
                 f"got {self.overlap}"
             )
+        if not self.noise > 0:
+            raise ValueError(f"ouala.noise must be positive, got {self.noise}")
