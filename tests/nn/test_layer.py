@@ -219,6 +219,14 @@ def test_initialize_raises_the_likelihood_and_does_not_depend_on_units():
     torch.testing.assert_close(*means, rtol=1e-4, atol=1e-4)
 
 
+def test_initialize_is_not_stopped_by_a_constant_channel():
+    y = torch.randn(8, 20, 2).cumsum(1)
+    y[..., 1] = 3.0
+    layer = KalmanLayer(3, 2).initialize(y, iterations=3)
+    assert layer.log_likelihood(y).isfinite().all()
+    assert not torch.allclose(layer.model().initial_cov, torch.eye(3), atol=0.1)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -9,7 +9,7 @@ import torchkf
 from tests import oracle
 from tests.nn.test_layer import scramble
 from torchkf.nn import KalmanLayer, NeuralKalmanLayer, blueprint
-from torchkf.nonlinear import NonlinearSSM, extended_filter, extended_smoother
+from torchkf.nonlinear import NonlinearSSM, unscented_filter, unscented_smoother
 
 SOURCES = ["state", "covariates", "observations", ("state", "observations")]
 
@@ -36,7 +36,7 @@ def test_starts_at_the_linear_layer(depends_on):
 
 
 @pytest.mark.parametrize("own", [False, True])
-def test_state_dependence_equals_the_extended_filter_and_smoother(own, method):
+def test_state_dependence_equals_the_unscented_filter_and_smoother(own, method):
     network = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 3)).double() if own else None
     linear = KalmanLayer(3, 2, dtype=torch.float64, **method)
     y, _ = data(2)
@@ -57,8 +57,8 @@ def test_state_dependence_equals_the_extended_filter_and_smoother(own, method):
         emission=lambda z: z @ base.emission_matrix.T + base.emission_offset,
         emission_cov=base.emission_cov,
     )
-    oracle.assert_matches(layer(y), vars(extended_filter(model, y)))
-    oracle.assert_matches(layer.smooth(y), vars(extended_smoother(model, y)))
+    oracle.assert_matches(layer(y), vars(unscented_filter(model, y)))
+    oracle.assert_matches(layer.smooth(y), vars(unscented_smoother(model, y)))
     with torch.inference_mode():
         inferred = layer(y).mean
     torch.testing.assert_close(inferred, layer(y).mean)

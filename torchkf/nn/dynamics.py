@@ -11,21 +11,21 @@ from torch import Tensor, nn
 
 from torchkf.backends import driver
 from torchkf.core import algebra, linalg
-from torchkf.core.algebra import Transition
-from torchkf.core.parameters import Covariance, unwrap, wrap
+from torchkf.core.algebra import Moments, Transition
+from torchkf.core.parameters import Covariance, as_matrix, unwrap, variances_of, wrap
 from torchkf.core.problem import Problem, entries
 from torchkf.linear.forms import get_form
 from torchkf.nn.networks import BoundedNetwork, Standardize, rescale
-from torchkf.nonlinear.extended import _jacobian
+from torchkf.nonlinear.sigma import SigmaPoints
 
 PARTS = ("transition", "transition_cov", "emission_cov")
 
 
 class Dynamics(nn.Module):
-    """Networks of a context c, and of the filter's mean m if `on_state`.
+    """Networks of a context c, and of the state z if `on_state`.
 
-    With the state, the transition gains a drift g(z, c), which is linearised at m. Without it, the
-    transition's matrix and offset gain terms that depend on c.
+    With the state, the transition gains a drift g(z, c). Without it, the transition's
+    matrix and offset gain terms that depend on c.
     """
 
     step: Tensor
@@ -56,29 +56,43 @@ class Dynamics(nn.Module):
             BoundedNetwork(inputs, hidden_dim, m, **factory) if "emission_cov" in adapts else None
         )
 
-    def transition(self, linear: Transition, mean: Tensor | None, context: Tensor) -> Transition:
-        """Return the transition out of the steps that `mean` and `context` describe."""
+    def transition(self, linear: Transition, context: Tensor) -> Transition:
+        """Return the transition out of the steps that `context` describes."""
         n, (F, b, Q) = self.state_dim, linear
-        if self.transition_network is not None:
-            inputs = self._inputs(mean, context)
-            if self.moves and mean is not None:
-                outputs, slope = self.transition_network.with_jacobian(inputs, n)
-            else:
-                outputs = self.transition_network(inputs)
-            if self.moves:
-                if mean is None:
-                    slope = outputs[..., n : n + n * n].unflatten(-1, (n, n)) / math.sqrt(n)
-                slope = slope * (self.step.unsqueeze(-1) / self.standardize.spread)
-                anchor = self.standardize.center.to(slope) if mean is None else mean
-                F, b = F + slope, b + self.step * outputs[..., :n] - linalg.matvec(slope, anchor)
-            if self.scales:
-                Q = rescale(Q, outputs[..., -n:])
-        if self.network is not None and mean is None:
-            b = b + self._own_drift(context)
-        elif self.network is not None and mean is not None:
-            drift, slope = self._linearised_own_drift(mean, context)
-            F, b = F + slope, b + drift - linalg.matvec(slope, mean)
-        return Transition(F, b, Q)
+        drift, outputs = self._evaluate(None, context)
+        if self.moves:
+            slope = outputs[..., n : n + n * n].unflatten(-1, (n, n)) / math.sqrt(n)
+            slope = slope * (self.step.unsqueeze(-1) / self.standardize.spread)
+            F, b = F + slope, b - linalg.matvec(slope, self.standardize.center.to(slope))
+        Q = rescale(Q, outputs[..., -n:]) if self.scales else Q
+        return Transition(F, b if drift is None else b + drift, Q)
+
+    def transition_from(self, linear: Transition, state: Moments, context: Tensor) -> Transition:
+        """Return the linear transition that acts on `state`, `(B, n)`, as the networks do.
+
+        The drift is regressed on the state at sigma points, and what is left of it joins the noise.
+        Predicting through the result is the unscented filter's prediction. A Jacobian at the mean
+        would miss the drift's curvature, which a chaotic system does not forgive.
+        """
+        n, (F, b, Q) = self.state_dim, linear
+        if not self.moves and self.network is None:
+            return Transition(F, b, rescale(Q, self._evaluate(state.mean, context)[1]))
+        points = SigmaPoints(n, alpha=1.0, beta=2.0, kappa=0.0, like=state.mean)
+        factor = linalg.semidefinite_factor(state.cov)
+        drifts, outputs = self._evaluate(
+            state.mean + points.offsets(factor), context.expand(2 * n + 1, -1, -1)
+        )
+        drift, columns = points.transform(drifts, torch.sub, drifts.dtype)
+        slopes, bends = columns.split([n, n + 1], -1)
+        # A direction without variance has no slope, so any pivot will do for it.
+        factor = factor + torch.diag_embed((variances_of(factor) == 0).to(factor))
+        slope = torch.linalg.solve_triangular(factor, slopes, upper=False, left=False)
+        Q = rescale(Q, outputs[0, :, -n:]) if self.scales else Q
+        return Transition(
+            F + slope,
+            b + drift - linalg.matvec(slope, state.mean),
+            as_matrix(Q) + linalg.symmetrize(bends @ bends.mT),
+        )
 
     def emission_cov(self, linear: Covariance, mean: Tensor | None, context: Tensor) -> Covariance:
         """Return the sensor's noise at the steps that `mean` and `context` describe."""
@@ -89,7 +103,7 @@ class Dynamics(nn.Module):
     def along_filter(
         self, problem: Problem, before: Tensor, after: Tensor, form_name: str
     ) -> tuple[Transition, Covariance]:
-        """Run the extended filter, and return the transitions and sensor noises that it used.
+        """Run the unscented filter, and return the transitions and sensor noises that it used.
 
         `before` and `after`, `(B, T, c)`, are the contexts on either side of each observation.
         """
@@ -105,7 +119,8 @@ class Dynamics(nn.Module):
         noises: list[Covariance] = []
 
         def predict(state: Any, t: int) -> Any:
-            transitions.append(self.transition(linear[t], state.mean, contexts_after[t]))
+            moments = form.moments(state)
+            transitions.append(self.transition_from(linear[t], moments, contexts_after[t]))
             F, b, Q = transitions[-1]
             return form.predict(state, Transition(F, b, form.noise(Q)))
 
@@ -120,16 +135,18 @@ class Dynamics(nn.Module):
         F, b, Q = (_stack(parts, dtype) for parts in zip(*transitions, strict=True))
         return Transition(F, b, Q), _stack(noises, dtype)
 
-    def _inputs(self, mean: Tensor | None, context: Tensor) -> Tensor:
-        return context if mean is None else torch.cat([self.standardize(mean), context], -1)
+    def _inputs(self, state: Tensor | None, context: Tensor) -> Tensor:
+        return context if state is None else torch.cat([self.standardize(state), context], -1)
 
-    def _linearised_own_drift(self, mean: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
-        def drift(copies: Tensor) -> Tensor:
-            rest = context.reshape(copies.shape[1], context.shape[-1]).expand(len(copies), -1, -1)
-            return self._own_drift(torch.cat([copies, rest], -1))
-
-        value, slope = _jacobian(drift, mean.reshape(-1, self.state_dim), self.state_dim)
-        return value.reshape(mean.shape), slope.reshape(*mean.shape, self.state_dim)
+    def _evaluate(self, state: Tensor | None, context: Tensor) -> tuple[Any, Any]:
+        """Return the drift, and all outputs of the built-in network. Either may be None."""
+        drift = outputs = None
+        if self.transition_network is not None:
+            outputs = self.transition_network(self._inputs(state, context))
+            drift = self.step * outputs[..., : self.state_dim] if self.moves else None
+        if self.network is not None:
+            drift = self._own_drift(context if state is None else torch.cat([state, context], -1))
+        return drift, outputs
 
     def _own_drift(self, inputs: Tensor) -> Tensor:
         assert self.network is not None

@@ -181,18 +181,7 @@ class KalmanLayer(Layer):
             model = self.model()
             if not self.initialized:
                 model = model.replace(**starts.scaled_to_data(model, y, learn & {*self._defaults}))
-            with warnings.catch_warnings():
-                # Where EM stops short, its last sound model still makes a good start.
-                warnings.simplefilter("ignore", RuntimeWarning)
-                model = fit_em(
-                    model,
-                    y,
-                    controls=controls,
-                    learn=[name for name in self._names if name in learn],
-                    max_iterations=iterations,
-                    form=self.form,
-                    backend=self.backend,
-                ).model
+            model = self._fit_em(model, y, controls, learn, iterations)
             for name in learn:
                 parts[name].restart(getattr(model, name))
         for name, unit in starts.units(self.model(), y, controls, self(y, None, controls)).items():
@@ -214,6 +203,27 @@ class KalmanLayer(Layer):
         first, rest = split_controls(call)
         with full_precision(self.initialized.device):
             return Call(start_from(call.model, state).advance_prior(first), y, mask, rest)
+
+    def _fit_em(
+        self, model: LinearGaussianSSM, y: Tensor, controls: Any, learn: set[str], iterations: int
+    ) -> LinearGaussianSSM:
+        with warnings.catch_warnings():
+            # Where EM stops short, its last sound model still makes a good start.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            fit = fit_em(
+                model,
+                y,
+                controls=controls,
+                learn=sorted(learn),
+                max_iterations=iterations,
+                form=self.form,
+                backend=self.backend,
+            )
+        left, rest = iterations + 1 - len(fit.log_likelihoods), learn - {"emission_cov"}
+        if fit.converged or not left or not rest or rest == learn:
+            return fit.model
+        # A constant or copied channel stops EM, since its noise would vanish.
+        return self._fit_em(fit.model, y, controls, rest, left)
 
     def _starting_model(self, start: Mapping[str, Any], like: Tensor) -> LinearGaussianSSM:
         sizes = {"n": self.state_dim, "m": self.obs_dim, "k": self.control_dim}

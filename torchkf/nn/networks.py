@@ -28,22 +28,8 @@ class BoundedNetwork(nn.Module):
         nn.init.zeros_(self.last.bias)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.last(self._hidden(inputs)[1]).to(inputs.dtype)
-
-    def with_jacobian(self, inputs: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        """Return the output, and the Jacobian of its first `size` entries in the first inputs.
-
-        By the chain rule, which is several times faster to train through than `torch.func`.
-        """
-        first, second = self._hidden(inputs)
-        columns = (1 - first.square()).unsqueeze(-2) * self.first.weight[:, :size].mT
-        columns = (1 - second.square()).unsqueeze(-2) * (columns @ self.second.weight.mT)
-        jacobian = (columns @ self.last.weight[:size].mT).mT
-        return self.last(second).to(inputs.dtype), jacobian.to(inputs.dtype)
-
-    def _hidden(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        first = self.first(inputs.to(self.first.weight.dtype)).tanh()
-        return first, self.second(first).tanh()
+        hidden = self.first(inputs.to(self.first.weight.dtype)).tanh()
+        return self.last(self.second(hidden).tanh()).to(inputs.dtype)
 
 
 class Standardize(nn.Module):

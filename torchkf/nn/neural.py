@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from torchkf.core import algebra, checks
-from torchkf.core.algebra import Moments
+from torchkf.core.algebra import Moments, Transition
 from torchkf.core.convert import broadcast_batch, full_precision
 from torchkf.core.gaussian import Gaussian
 from torchkf.core.model import LinearGaussianSSM
 from torchkf.core.observations import read_data
-from torchkf.core.parameters import TimeVarying, map_values, unwrap
+from torchkf.core.parameters import TimeVarying, as_matrix, map_values, unwrap
 from torchkf.core.problem import prepare
 from torchkf.linear.inference import kalman_filter
 from torchkf.linear.sampling import read_count
@@ -39,7 +39,7 @@ class NeuralKalmanLayer(Layer):
     F, b, Q, H, d and R belong to `linear`. The networks g, s and v start at zero, so the layer
     starts as `linear` does. Covariances are full, the smoother works, and filtering is causal.
 
-    With `"state"`, the filter is the extended one: a torch loop linearises g at each filtered mean.
+    With `"state"`, the filter is the unscented one, in a torch loop, and s and v see its mean.
     Without it, g is affine in z, the networks run on all steps at once, and inference is exact and
     runs on the layer's fast backend alone.
 
@@ -199,7 +199,7 @@ class NeuralKalmanLayer(Layer):
             transition, noise = self.dynamics.along_filter(problem, before, after, self.form)
         else:
             leaving = after[:, : max(steps - 1, 1)]
-            transition = self.dynamics.transition(problem.transition, None, leaving)
+            transition = self.dynamics.transition(problem.transition, leaving)
             noise = self.dynamics.emission_cov(problem.emission_cov, None, before)
         _check_adapted([*transition, noise], batch, steps)
 
@@ -243,12 +243,23 @@ class NeuralKalmanLayer(Layer):
                 'state must be None if the layer depends on "observations", since a state does '
                 "not hold their history; pass the whole sequence"
             )
-        mean = None
+        n, last = self.state_dim, Moments(model.initial_mean, model.initial_cov)
         if self.dynamics.on_state:
-            batch = torch.broadcast_shapes(model.initial_mean.shape[:-1], context.shape[:-1])
-            mean, context = model.initial_mean.expand(*batch, -1), context.expand(*batch, -1)
-        transition = self.dynamics.transition(model._transition(0, control), mean, context)
-        prior = algebra.predict(Moments(model.initial_mean, model.initial_cov), transition)
+            batch = torch.broadcast_shapes(model.batch_shape, context.shape[:-1])
+            batch = batch if control is None else torch.broadcast_shapes(batch, control.shape[:-1])
+
+            def flatten(values: Tensor, *shape: int) -> Tensor:
+                return values.expand(*batch, *shape).reshape(math.prod(batch), *shape)
+
+            F, b, Q = model._transition(0, control)
+            linear = Transition(flatten(F, n, n), flatten(b, n), flatten(as_matrix(Q), n, n))
+            last = Moments(flatten(last.mean, n), flatten(last.cov, n, n))
+            context = flatten(context, self.covariate_dim)
+            mean, cov = algebra.predict(last, self.dynamics.transition_from(linear, last, context))
+            prior = Moments(mean.reshape(*batch, n), cov.reshape(*batch, n, n))
+        else:
+            transition = self.dynamics.transition(model._transition(0, control), context)
+            prior = algebra.predict(last, transition)
         return model.advance_prior(control).replace(initial_mean=prior.mean, initial_cov=prior.cov)
 
     def _read_covariates(self, covariates: Any, y: Tensor, resumed: bool) -> Tensor:

@@ -115,6 +115,9 @@ class Keeper(Checkpoint):
 
     def _save(self, trainer: pl.Trainer, name: str) -> None:
         if self.directory is not None and not trainer.fast_dev_run:
+            # Reading metrics reduces them over processes. The first process has done so for its
+            # progress bar, and the others must catch up before all meet at the checkpoint.
+            _ = trainer.callback_metrics
             self._writing = name
             try:
                 trainer.save_checkpoint(self.directory / name, weights_only=False)

@@ -162,7 +162,10 @@ class _ConfigWriter(pl.Callback):
     def __init__(self, command: _Command) -> None:
         config = command.config.clone()
         config.ckpt_path = None
-        self.path, self.text = command.directory / "config.yaml", command.parser.dump(config)
+        self.path, self.text = (
+            command.directory / "config.yaml",
+            command.parser.dump(config, skip_unset=False),
+        )
 
     def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
         if trainer.is_global_zero:

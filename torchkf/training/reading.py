@@ -106,7 +106,9 @@ def _read_rows(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
         raise ValueError(f"{path}, line {reader.line_num}: {error}") from None
     while rows and not any(rows[0][1]):
         rows.pop(0)
-    if len(rows) < 2 or (all(_is_number(cell) for cell in rows[0][1]) and not _counts_up(rows[0][1])):
+    if len(rows) < 2 or (
+        all(_is_number(cell) for cell in rows[0][1]) and not _counts_up(rows[0][1])
+    ):
         raise ValueError(f"{path} must have a header that names its columns, then rows of numbers")
     (_, header), *rows = rows
     # An empty line is a gap only in a table of one column, where it is a whole row.
