@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torchkf.files import build_settings, check_keys, read_yaml
+from torchkf.config import build_settings, check_keys, read_yaml
 from torchkf.sst.netcdf.opening import PathLike
 from torchkf.sst.settings import FillSettings
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchkf.files import build_settings
+from torchkf.config import build_settings
 from torchkf.sst.field import EVERYTHING, Field
 from torchkf.sst.multiscale.learning import learn
 from torchkf.sst.multiscale.model import MultiscaleKalman

@@ -68,7 +68,7 @@ class Picture:
             axes.set_title(title, fontsize="medium")
             axes.xaxis.set_major_formatter(_degrees("E", "W"))
             axes.yaxis.set_major_formatter(_degrees("N", "S"))
-            axes.locator_params(nbins=5)
+            axes.locator_params(nbins=5, steps=[1, 2, 3, 5, 6, 10])
             figure.colorbar(mesh, ax=axes, label=unit.name.replace("degree_", "°"), pad=0.02)
         figure.suptitle(f"{series.first.name}, {series.date(self.step)}", parse_math=False)
         with open_raw(series.first.path) as dataset:

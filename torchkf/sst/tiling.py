@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-VALUES_PER_BLOCK = 2**24
+VALUES_PER_BLOCK = 2**25
 FADE = 8
 
 Box = tuple[slice, ...]
