@@ -1,5 +1,8 @@
 """Differentiable Kalman filtering for PyTorch."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from torchkf import models, nn, nonlinear
 from torchkf.backends.choice import BackendChoice
 from torchkf.core.checks import NumericalError, value_checks
@@ -57,3 +60,10 @@ __all__ = [
     "standardized_innovations",
     "value_checks",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import on first use the subpackages that most programs do without."""
+    if name not in ("compat", "plot", "sst", "training"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _import_module(f"{__name__}.{name}")

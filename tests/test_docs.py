@@ -1,0 +1,87 @@
+"""Every code block of the manual runs, and its links lead somewhere.
+
+The blocks of a page run in order, in one namespace and one empty folder. `pycon` blocks come from
+docstrings and run as doctests there, and `text` blocks are not code.
+"""
+
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import tomllib
+from pathlib import Path
+
+import pytest
+import yaml
+from matplotlib import pyplot
+
+from torchkf import cli
+
+pytestmark = pytest.mark.cpu_only
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def run_command(line):
+    program, *arguments = shlex.split(line, comments=True)
+    if program == "torchkf":
+        assert cli.main(arguments) == 0
+    elif program == "make":  # for real, `make test` would run this test again
+        subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+    else:
+        extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        assert [program, *arguments] in [
+            ["pip", "install", "."],
+            *(["pip", "install", f".[{extra}]"] for extra in extras["optional-dependencies"]),
+        ]
+
+
+@each_page
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # seeding leaves variables behind
+    pyplot.switch_backend("agg")
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        language, code = block.groups()
+        if language == "python":
+            lines_before = "\n" * text.count("\n", 0, block.start(2))
+            exec(compile(lines_before + code, page, "exec"), namespace)
+        elif language == "sh":
+            for line in code.splitlines():
+                run_command(line)
+        elif language == "yaml":
+            assert isinstance(yaml.safe_load(code), dict)
+        else:
+            assert language in ("text", "pycon")
+    pyplot.close("all")
+
+
+def anchors(page):
+    titles = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+@each_page
+def test_the_links_lead_somewhere(page):
+    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["render"](), "run `make api`"
