@@ -161,14 +161,20 @@ def test_trained_on_short_tracks_it_stays_close_to_the_exact_filter_on_long_gapp
         transition_cov=0.1, emission_matrix=[[1.0, 0.0]], emission_cov=1.0,
     )  # fmt: skip
     y = torchkf.sample(exact, 50, shape=128).observations
-    layer = NeuralKalmanLayer(KalmanLayer(2, 1), hidden_dim=16).initialize(y, iterations=40)
-    optimizer = torch.optim.Adam(layer.parameters(), 0.01)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 20)
-    for _ in range(20):
-        optimizer.zero_grad()
-        (-layer.log_likelihood(y).mean()).backward()
-        optimizer.step()
-        schedule.step()
+
+    def trained(layer, steps):
+        optimizer = torch.optim.Adam(layer.parameters(), 0.01)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        for _ in range(steps):
+            optimizer.zero_grad()
+            (-layer.log_likelihood(y).mean()).backward()
+            optimizer.step()
+            schedule.step()
+        return layer
+
+    # EM crawls towards a double unit root, so gradient descent finishes the linear model.
+    linear = trained(KalmanLayer(2, 1).initialize(y, iterations=40), 400)
+    layer = trained(NeuralKalmanLayer(linear, hidden_dim=16).initialize(y), 20)
 
     states, y = torchkf.sample(exact, 200, shape=64)
     y = y.masked_fill(torch.rand_like(y) < 0.3, torch.nan)

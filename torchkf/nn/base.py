@@ -106,10 +106,3 @@ def as_steps(name: str, values: Any) -> Tensor:
     """Read a sequence as `(..., T, k)`. A plain vector has one component."""
     tensor = read_input(name, values).tensor
     return tensor.reshape(-1, 1) if tensor.ndim < 2 else tensor
-
-
-def check_count(name: str, value: Any, least: int) -> int:
-    """Return a size as an `int`, or raise."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return int(value)

@@ -212,6 +212,7 @@ def _locate(name: str, given: np.ndarray, trained: np.ndarray) -> int:
     if len(part) < len(given) or apart(part, given).max() > tolerance:
         raise ValueError(
             f"the field's {name} must be part of the trained grid's ({len(trained)} cells from "
-            f"{trained[0]:g} to {trained[-1]:g}), got {len(given)} from {given[0]:g} to {given[-1]:g}"
+            f"{trained[0]:g} to {trained[-1]:g}), "
+            f"got {len(given)} from {given[0]:g} to {given[-1]:g}"
         )
     return start

@@ -173,7 +173,7 @@ class NeuralPatchLayer(nn.Module):
         return features, torch.stack(along, 2).asinh()
 
     def _maps(self, features: Tensor) -> Tensor:
-        """Return `(batch, steps, outputs, nodes)`, bounded so that no input can break the filter."""
+        """Return `(batch, steps, outputs, nodes)`, bounded so that no input breaks the filter."""
         flat = features.flatten(0, 1)
         hidden = functional.silu(self.read(flat))
         context = self.whole(hidden.mean(1))[..., None, None]

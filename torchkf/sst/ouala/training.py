@@ -18,7 +18,7 @@ from torchkf.training import Trainer
 # Updates at an effort of 1.
 _MEAN_UPDATES, _COVARIANCE_UPDATES, _RECOMBINER_UPDATES, _END_TO_END_UPDATES = 600, 200, 1200, 500
 # Learning rate and weight decay of the couplings between EOFs. They overfit years of daily maps
-# unless they are held close to zero, but a moving pattern needs them, so staged training tries both.
+# unless held close to zero, but a moving pattern needs them, so staged training tries both.
 _STRONG_SHRINKAGE, _MEDIUM_SHRINKAGE, _WEAK_SHRINKAGE = (2e-4, 100.0), (1e-3, 10.0), (3e-3, 0.3)
 _VALIDATIONS = 10
 # Blocks and steps: in a batch that goes through the filter, and in the sets filtered only once.
