@@ -7,14 +7,16 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import machine
 import numpy as np
 import torch
-from cases import Case, measure, number, ours
+from cases import Case, Data, measure, number, ours
 from matplotlib.figure import Figure
 from peers import PEERS
 
@@ -46,8 +48,8 @@ PACKAGES = [
     "simdkalman",
     "filterpy",
 ]
-# Relative to each result's largest entry. A peer that sums 100,000 steps in float32 needs this.
-TOLERANCE = 2e-3
+# Relative to each result's largest entry.
+TOLERANCE = 1e-3
 
 
 def difference(case: Case, first: Sequence[Any], second: Sequence[Any]) -> float:
@@ -67,10 +69,14 @@ def run(case: Case, device: str, backend: str) -> tuple[dict[str, float], float]
     milliseconds, expected = measure(ours(case.job, data, backend=backend))
     times, worst = {"torchkf": milliseconds / calls}, 0.0
     for name, peer in PEERS.items():
-        for call in peer(case, data):
+        for index, call in enumerate(peer(case, data)):
             milliseconds, results = measure(call)
             times[name] = min(times.get(name, np.inf), milliseconds / calls)
             gap = difference(case, expected, results)
+            if not gap < TOLERANCE:
+                # A peer's float32 sums can lose this much, so let it answer in float64.
+                wide = replace(case, dtype=torch.float64), Data(*(x.double() for x in data))
+                gap = difference(case, expected, next(islice(peer(*wide), index, None))())
             if not gap < TOLERANCE:
                 raise SystemExit(f"{name} differs from torchkf by {gap:.1e} on {case}")
             worst = max(worst, gap)

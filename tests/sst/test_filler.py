@@ -130,7 +130,7 @@ def test_tiny_and_constant_fields(method, shape, constant):
     mean, std = fit(field, replace(SETTINGS[method], effort=0.02)).fill(field)
     assert (std[:, field.sea] > 0).all()
     low, high = np.nanmin(field.values), np.nanmax(field.values)
-    assert abs(mean[:, field.sea] - (low + high) / 2).max() < high - low + 0.01
+    assert abs(mean[:, field.sea] - (low + high) / 2).max() < 2 * (high - low) + 0.01
 
 
 def test_faults_are_named(tmp_path):

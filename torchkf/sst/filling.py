@@ -111,7 +111,8 @@ def fill_files(
 
     with connect(scheduler) as scheduler:
         filler = None if checkpoint is None else _load(result.checkpoint, settings)
-        series = open_series(inputs, options, step=filler and filler.step, progress=progress)
+        step = None if filler is None else filler.step
+        series = open_series(inputs, options, step=step, progress=progress)
         lessons = series
         if filler is not None:
             _check_alike(series, filler, f"the checkpoint {checkpoint}", "train a new model")
@@ -142,10 +143,11 @@ def fill_files(
         learnt_from = "checkpoint" if checkpoint else "other files" if train_on else "input"
         attributes = _provenance(filler, options, causal, learnt_from)
         picture = Picture(source)
-        pieces = fill_blocks(
+        filled = fill_blocks(
             source, filler, blocks, causal=causal, scheduler=scheduler, progress=progress
         )
-        with closing(pieces):
+        with closing(filled):
+            pieces: Iterable[Piece] = filled
             if causal and not source.has_mask:
                 pieces = _from_first_sight(pieces, np.where(filler.sea, 0, source.first_seen))
             write_pieces(result.output, series, steps, picture.watch(pieces), attributes)

@@ -124,8 +124,8 @@ class OptimalInterpolation(nn.Module):
 
         with torch.no_grad():
             log_scale = (anomalies.square().nanmean() / self.log_variances.exp().sum()).log()
-            self.log_variances += log_scale
-            self.log_noise += log_scale
+            self.log_variances.add_(log_scale)
+            self.log_noise.add_(log_scale)
 
         generator = torch.Generator().manual_seed(seed)
         optimizer = torch.optim.Adam(self.parameters(), lr=0.1)

@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import islice
@@ -67,7 +67,7 @@ def fill_blocks(
     causal: bool,
     scheduler: Scheduler,
     progress: bool,
-) -> Iterator[Piece]:
+) -> Generator[Piece, None, None]:
     """Read and fill each block where the scheduler puts it, and join the results here."""
     # The bar below would stand still through a lone block, so the model shows its own.
     alone = len(blocks) == 1 and isinstance(scheduler, str)
@@ -80,7 +80,7 @@ def fill_blocks(
         closing(run(tasks, filler, scheduler)) as results,
         tqdm(results, "Filling", len(blocks), unit="block", disable=alone or not progress) as bar,
     ):
-        yield from join((block, *maps) for maps, block in zip(bar, blocks, strict=True))
+        yield from join((block, mean, std) for (mean, std), block in zip(bar, blocks, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,7 +114,7 @@ class Keeper(Checkpoint):
         self._save(trainer, "best.ckpt")
 
     def _save(self, trainer: pl.Trainer, name: str) -> None:
-        if self.directory is not None and not trainer.fast_dev_run:
+        if self.directory is not None and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             # Reading metrics reduces them over processes. The first process has done so for its
             # progress bar, and the others must catch up before all meet at the checkpoint.
             _ = trainer.callback_metrics

@@ -18,8 +18,14 @@ from torchkf.files import atomic_write
 HEADER = "torchkf"
 
 # Lightning imports and calls what these hyperparameters name.
-_HYPERPARAMETER_KEYS = ("hyper_parameters", "datamodule_hyper_parameters", "hparams")
-_HYPERPARAMETER_KEYS += ("module_arguments", "hparams_name", "hparams_type")
+_HYPERPARAMETER_KEYS = (
+    "hyper_parameters",
+    "datamodule_hyper_parameters",
+    "hparams",
+    "module_arguments",
+    "hparams_name",
+    "hparams_type",
+)
 
 
 class CheckpointError(ValueError):

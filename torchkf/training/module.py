@@ -188,6 +188,7 @@ class SequenceModule(pl.LightningModule):
         if self.loss == "states":
             return losses.states_loss(self.layer, batch, self.smooth)
         y = batch["y"]
+        seeds: list[tuple[int, ...]]
         if "index" in batch:
             seeds = [(epoch, index) for index in batch["index"].tolist()]
         else:

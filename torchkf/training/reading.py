@@ -88,7 +88,7 @@ def _read_table(
         )
 
     return {
-        role: [numbers(group, names) for group in groups.values()]
+        role: [numbers(group, names or []) for group in groups.values()]
         for role, names in {**roles, "y": observed}.items()
         if names or role == "y"
     }

@@ -82,7 +82,7 @@ class Trainer(pl.Trainer):
             plugins.append(_SafeCheckpointIO())
         defaults: dict[str, Any] = {
             "enable_model_summary": False,
-            "logger": directory is not None and CSVLogger(directory, name="logs"),
+            "logger": directory is not None and CSVLogger(Path(directory), name="logs"),
             "num_sanity_val_steps": -1,
         }
         if kwargs.get("max_steps", -1) == -1 and kwargs.get("max_time") is None:

@@ -49,7 +49,7 @@ class _Infer(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
         job, inputs, wanted = ctx.job, ctx.saved_tensors, tuple(ctx.needs_input_grad[2:])
-        arguments = (job.smooth, job.detail, wanted, *inputs, *bars)
+        arguments: tuple[Any, ...] = (job.smooth, job.detail, wanted, *inputs, *bars)
         if torch.compiler.is_compiling():
             found: Sequence[Tensor] = _Adjoint.forward(*arguments)
         elif _forward_mode_is_on() or any(_is_legacy_batched(bar) for bar in bars):

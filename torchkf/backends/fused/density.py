@@ -49,6 +49,6 @@ class LogDensity:
         z = (x - 1) / (x + 1)
         square, series = z * z, 2 / (2 * self._format.series_terms - 1)
         for power in reversed(range(self._format.series_terms - 1)):
-            series = series * square + 2 / (2 * power + 1)  # type: ignore[assignment]
+            series = series * square + 2 / (2 * power + 1)
         exponent = self._exponent.value.convert("sitofp", self._scalar)
         return 0 - 0.5 * (self._squares.value + z * series + math.log(2) * exponent)

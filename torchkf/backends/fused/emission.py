@@ -193,6 +193,8 @@ class Emission:
 class CorrelatedEmission(Emission):
     """A full R = L D Lᵀ, factored over the observed components, of which L⁻¹ y are independent."""
 
+    m: int
+
     def _declare_noise(self) -> None:
         m = self.m
         self._R = Operand(self.frame, "emission_cov", m, m, symmetric=True)

@@ -173,7 +173,7 @@ class Sequences:
         """Return a batch, and its targets in degrees."""
         chances = np.sqrt(self._counts)
         parts, targets = [], []
-        repeat = count > np.count_nonzero(chances)
+        repeat = count > int(np.count_nonzero(chances))
         for item in rng.choice(len(self.items), count, repeat, chances / chances.sum()):
             index, patch = self.items[item]
             canvas = self.canvases[index]

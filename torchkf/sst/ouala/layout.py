@@ -60,7 +60,7 @@ class Layout:
 
 def crop(maps: Tensor, box: Box, origin: tuple[int, int] = (0, 0)) -> Tensor:
     """Cut a box out of maps whose first cell is at `origin`, with NaN beyond their edges."""
-    margins = []
+    margins: list[int] = []
     for cells, start, length in zip(box, origin, maps.shape[-2:], strict=True):
         margins = [start - cells.start, cells.stop - start - length, *margins]
     return pad(maps, margins, value=torch.nan)

@@ -108,7 +108,8 @@ class Curriculum:
 
     def _train_through_filter(self, groups: list[dict[str, Any]], updates: int) -> None:
         def loss(inputs: Tensor, targets: Tensor) -> Tensor:
-            return self._negative_log_likelihood(*self.model(inputs), targets)
+            mean, variance = self.model(inputs)
+            return self._negative_log_likelihood(mean, variance, targets)
 
         self._fit(groups, loss, lambda: self.training.draw(*_BATCH), self.clouded, updates)
 
