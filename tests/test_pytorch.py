@@ -98,6 +98,17 @@ def test_a_compiled_layer_takes_new_shapes():
 
 
 @pytest.mark.cpu_only
+def test_compiled_per_sample_gradients(model, y):
+    def likelihood(F, y):
+        return torchkf.log_likelihood(model.replace(transition_matrix=F), y)
+
+    torch.compiler.reset()
+    F, gradient = model.transition_matrix, func.grad(likelihood)
+    compiled = torch.compile(func.vmap(gradient, (None, 0)), fullgraph=True, backend="aot_eager")
+    assert_close(compiled(F, y), torch.stack([gradient(F, sequence) for sequence in y]))
+
+
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("smooth", [False, True])
 def test_the_operator_keeps_its_declarations(model, y, smooth):
     problem, _ = torchkf.core.problem.prepare(model, y.nan_to_num())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -20,6 +21,8 @@ def dynamax(case: Case, data: Data) -> Iterator[Call]:
     """
     if case.job == "step":
         return
+    # With a pool of two threads, JAX deadlocks in large batched factorisations.
+    os.environ.setdefault("PJRT_NPROC", str(max(4, os.cpu_count() or 1)))
     import jax
     import jax.numpy as jnp
     from dynamax.linear_gaussian_ssm import inference

@@ -18,9 +18,16 @@ def infer(job: Job, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
     """Return the results of a job, differentiable to any order."""
     if _forward_mode_is_on():
         return fallback.forward(job, inputs)
+    if torch.compiler.is_dynamo_compiling() and torch._C._are_functorch_transforms_active():
+        # Dynamo ignores a function's vmap rule, and the tracer behind it does not.
+        return torch._dynamo.nonstrict_trace(_apply)(job.smooth, job.detail, *inputs)
     if _is_recorded(inputs):
-        return _Infer.apply(job.smooth, job.detail, *inputs)
+        return _apply(job.smooth, job.detail, *inputs)
     return operators.infer(job.smooth, job.detail, inputs)
+
+
+def _apply(smooth: bool, detail: int, *inputs: Tensor) -> Sequence[Tensor]:
+    return _Infer.apply(smooth, detail, *inputs)
 
 
 def _is_recorded(tensors: Sequence[Tensor | None]) -> bool:
@@ -50,7 +57,7 @@ class _Infer(torch.autograd.Function):
     def backward(ctx: Any, *bars: Tensor | None) -> tuple[Tensor | None, ...]:
         job, inputs, wanted = ctx.job, ctx.saved_tensors, tuple(ctx.needs_input_grad[2:])
         arguments: tuple[Any, ...] = (job.smooth, job.detail, wanted, *inputs, *bars)
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             found: Sequence[Tensor] = _Adjoint.forward(*arguments)
         elif _forward_mode_is_on() or any(_is_legacy_batched(bar) for bar in bars):
             found = fallback.backward(job, inputs, bars, wanted)
