@@ -277,6 +277,13 @@ def test_breakdown_names_the_sequence_and_the_step(method, infer):
         infer(model, y, **method)
 
 
+def test_the_largest_variance_switches_a_sensor_off(method):
+    noise = TimeVarying(Diagonal(torch.tensor([1.0, torch.finfo(torch.float32).max])[:, None]))
+    model = scalar_model().to(torch.float32).replace(emission_cov=noise)
+    out = kalman_smoother(model, torch.tensor([2.0, 7.0]), **method)
+    assert_close(out.mean.flatten(), torch.ones(2))
+
+
 def test_overflow_is_a_breakdown(method):
     y = torch.full((30, 1), NAN)
     with pytest.raises(torchkf.NumericalError, match=r"at step 20.*float64"):

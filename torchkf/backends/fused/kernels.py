@@ -161,7 +161,10 @@ class _Sweeps:
     def _update_and_score(self, t: Value) -> Value:
         density = LogDensity(self.space)
         self.emission.update(t, self.state, density, None)
-        return density.total()
+        term = density.total()
+        if self.space.layout.scalar == "float":  # what overflowed may fit a double
+            self.frame.give_up(~term.equals(term))
+        return term
 
     def _predict(self, t: Value) -> None:
         with self.code.when(t < self.steps - 1):

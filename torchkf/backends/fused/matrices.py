@@ -174,7 +174,7 @@ class Matrix(Expression):
         if lower and not self._packed:
             across = min(across, 2)
         down = max(min(accumulators // across, 8), across if self._packed else 1)
-        for j, chunks in _tiles(code, 0, self.chunks, across, unroll or lower):
+        for j, chunks in _tiles(code, 0, self.chunks, across, unroll or (lower and self._packed)):
             start = j * self.width if lower else 0
             if lower and self._packed:
                 self._set_tile(terms, start, chunks, j, chunks, unroll, triangle=True)
@@ -295,10 +295,12 @@ def round_up(count: Index, multiple: int) -> Index:
     return (count + (multiple - 1)) // multiple * multiple
 
 
-def _tiles(code: Code, start: int, stop: Index, size: int, unroll: bool) -> Iterator[Any]:
-    """Yield the first index and the length of each tile."""
-    size = size if isinstance(stop, int) else 1
-    for tile in code.range(0, (stop - start) // size, unroll):
+def _tiles(code: Code, start: Index, stop: Index, size: int, unroll: bool) -> Iterator[Any]:
+    """Yield the first index and the length of each tile. A run-time start is rounded down."""
+    size, first = size if isinstance(stop, int) else 1, 0
+    if not isinstance(start, int):
+        start, first = 0, start // size
+    for tile in code.range(first, (stop - start) // size, unroll):
         yield start + tile * size, size
     if isinstance(stop, int) and (rest := (stop - start) % size):
         yield stop - rest, rest
