@@ -61,7 +61,7 @@ class Encoder(nn.Sequential):
 
 def gaussian(outputs):
     mean, log_std = outputs.chunk(2, -1)
-    return mean, (2 * log_std - 2).exp()
+    return mean, (10 * (log_std / 5).tanh() - 2).exp()  # bounded, so that it cannot overflow
 
 
 class EachFrame(nn.Module):

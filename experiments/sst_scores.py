@@ -11,16 +11,23 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import torch
 import xarray as xr
 
+from torchkf.sst import read_field
+from torchkf.sst.interpolation import OptimalInterpolation
 from torchkf.sst.scores import coverage, crps, rmse
 
 SCORED_YEAR = 2015
 # On the first of each pair of steps, the cells that are clouded on the second are hidden too.
-BORROWED_CLOUDS = ((0, 4), (1, 5), (6, 3))
+BORROWED_CLOUDS = {
+    "alboran-a": ((0, 4), (1, 5), (6, 3)),
+    "alboran-b": ((2, 5), (3, 4), (7, 5)),
+    "alboran-c": ((4, 3), (5, 4), (8, 6), (2, 7)),
+}
 
 # A name, the command's arguments, and the hidden values of its last steps (NaN elsewhere).
-Case = tuple[str, list[object], xr.DataArray]
+Case = tuple[str, list[Path | str], xr.DataArray]
 
 
 def tasman(truth_path: Path, clouded_path: Path, folder: Path) -> Iterator[Case]:
@@ -39,13 +46,27 @@ def tasman(truth_path: Path, clouded_path: Path, folder: Path) -> Iterator[Case]
 
 def alboran(path: Path, folder: Path) -> Iterator[Case]:
     data = xr.load_dataset(path)
-    cloud = np.zeros(data.SST.shape, bool)
-    for step, lender in BORROWED_CLOUDS:
-        cloud[step] = data.SST[lender].isnull()
-    hidden = data.SST.where(cloud & (data["mask"] == 1).values)
-    data["SST"].values[cloud] = np.nan
-    data.to_netcdf(folder / "more_clouds.nc")
-    yield "alboran", [folder / "more_clouds.nc"], hidden
+    for name, pairs in BORROWED_CLOUDS.items():
+        cloud = np.zeros(data.SST.shape, bool)
+        for step, lender in pairs:
+            cloud[step] = data.SST[lender].isnull()
+        clouded = folder / f"{name}-clouded.nc"
+        data.assign(SST=data.SST.where(~cloud)).to_netcdf(clouded)
+        yield name, [clouded], data.SST.where(cloud & (data["mask"] == 1).values)
+
+
+def interpolation_error(clouded: Path, hidden: xr.DataArray) -> float:
+    """Score optimal interpolation, tuned on the same file. It too is told of the absent day."""
+    field = read_field(clouded)
+    days = (hidden.time - hidden.time[0]).dt.days.values
+    truth = np.full(field.shape, np.nan)
+    truth[days] = hidden.values
+    values = torch.from_numpy(field.values)
+    anomalies = values - values.nanmean()
+    mean, _ = OptimalInterpolation(neighbours=800).fit(anomalies)(
+        anomalies, torch.from_numpy(~np.isnan(truth))
+    )
+    return rmse(mean + values.nanmean(), truth)
 
 
 def run(case: Case, folder: Path, seed: int) -> None:
@@ -85,6 +106,9 @@ def main() -> None:
     print("|---|--:|--:|--:|--:|--:|")
     for case in cases:
         run(case, folder, options.seed)
+    for name, (clouded, *_), hidden in cases:
+        if name in BORROWED_CLOUDS:
+            print(f"Optimal interpolation on {name}: {interpolation_error(clouded, hidden):.4f}")
 
 
 if __name__ == "__main__":

@@ -101,11 +101,14 @@ class Sample:
         seen, seed = ~self.values[window].isnan(), int(rng.integers(2**31))
         steps, rows, columns = seen.shape
         if self._is_gap_free(window) or steps == 1:
-            cover = rng.uniform(0.5, 0.8) if steps > 1 else fraction
-            overcast, size = 0.04 * (steps > 1), rng.uniform(4, 12)
-            shape = (steps, rows, columns)
+            # The clouds to come are unknown, and their size and life decide how hard a gap is.
             return seen & simulate_clouds(
-                shape, cover=cover, overcast=overcast, size=size, seed=seed
+                (steps, rows, columns),
+                cover=rng.uniform(0.5, 0.8) if steps > 1 else fraction,
+                overcast=0.04 * (steps > 1),
+                size=5 * 8 ** rng.uniform(),
+                persistence=rng.uniform(0.3, 0.9),
+                seed=seed,
             )
         return borrow_clouds(seen, fraction=fraction, seed=seed)
 
