@@ -36,11 +36,3 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink()
-
-
-def __getattr__(name: str) -> object:
-    if name != "build_settings":
-        raise AttributeError(name)
-    from torchkf.config import build_settings
-
-    return build_settings
