@@ -60,8 +60,8 @@ class Encoder(nn.Sequential):
 
 
 def gaussian(outputs):
-    mean, log_std = outputs.chunk(2, -1)
-    return mean, (10 * (log_std / 5).tanh() - 2).exp()  # bounded, so that it cannot overflow
+    mean, spread = outputs.chunk(2, -1)
+    return mean, nn.functional.softplus(spread - 1).square() + 1e-6
 
 
 class EachFrame(nn.Module):

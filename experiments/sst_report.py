@@ -17,6 +17,7 @@ COLUMNS = {
     "gradient_correlation": "Gradient correlation",
 }
 BOOTSTRAP_BLOCKS = 12  # about a month each, since the errors of nearby days are correlated
+WAVENUMBERS = (0.05, 0.1, 0.2, 0.5)
 # Variants that would only crowd the pictures.
 UNDRAWN = ("ouala-linear", "ouala-end-to-end")
 
@@ -152,6 +153,8 @@ def _spectra(estimates: list[Estimate], truth: Field, normal: np.ndarray) -> Fig
             if estimate.name != "climatology" or axes is errors:  # it has no anomaly
                 axes.loglog(wavenumber, power, f"C{index}", label=estimate.label)
         axes.set(title=title, xlabel="Cycles per cell")
+        axes.set_xticks(WAVENUMBERS, map(str, WAVENUMBERS))
+        axes.tick_params("x", which="minor", labelbottom=False)
     fields.set_ylabel("Power, °C²")
     figure.legend(*errors.get_legend_handles_labels(), loc="outside right", frameon=False)
     return figure

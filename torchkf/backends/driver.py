@@ -58,27 +58,17 @@ def collect_filter(
     )
 
 
-def collect_smoother(
-    steps: Sequence[Step[State]],
-    smooth: Callable[[State, int], tuple[State, Tensor]],
-    moments: Callable[[State], Moments],
-) -> SmootherResult:
-    """Run a smoother back over the steps of a filter.
-
-    `smooth(later, t)` takes the smoothed state of step `t + 1` and returns that of step `t`, with
-    Cov(z[t + 1], z[t]).
-    """
-    terms = [step.log_likelihood for step in steps]
-    return smooth_back(steps[-1].filtered, terms, smooth, moments)
-
-
 def smooth_back(
     state: State,
     log_likelihoods: Sequence[Tensor],
     smooth: Callable[[State, int], tuple[State, Tensor]],
     moments: Callable[[State], Moments],
 ) -> SmootherResult:
-    """Run a smoother back from the last state, given the log-likelihood of each step."""
+    """Run a smoother back from the last state, given the log-likelihood of each step.
+
+    `smooth(later, t)` takes the smoothed state of step `t + 1` and returns that of step `t`, with
+    Cov(z[t + 1], z[t]).
+    """
     states, cross_covs = [moments(state)], []
     for t in range(len(log_likelihoods) - 2, -1, -1):
         state, cross_cov = smooth(state, t)

@@ -28,7 +28,7 @@ class Arguments:
         }
         if "times" in self._inputs:
             self._inputs["times"] = self._inputs["times"]._replace(dtype=None)
-        self._dtype, self._device = common_type(self._inputs)
+        _, self._device = common_type(self._inputs)
         device = self._device or torch.empty(0).device
         self.like = torch.empty(0, dtype=linalg.wide_dtype(device), device=device)
 

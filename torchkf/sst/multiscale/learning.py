@@ -32,7 +32,7 @@ _EM_ROUNDS, _EM_LEAST_STEPS, _EM_MOST_PATCH_STEPS = 4, 300, 60_000
 _NETWORK_STEPS, _NETWORK_LENGTH, _CLOUD_DRAWS = {"smoother": 150, "filter": 100}, 12, 6
 # Networks get their full training from this many observations on, and none below the other.
 _AMPLE_VALUES, _LEAST_VALUES = 500_000, 5_000
-_LEAST_HELD_OUT = 200
+_LEAST_HELD_OUT, _WINDOWS_FOR_A_MARGIN = 200, 4
 _STAGE_KIND = "sst-linear-stage"
 
 
@@ -56,17 +56,21 @@ def learn(
         errors, stds = _validate(model, validation, causal)
         if len(errors) < _LEAST_HELD_OUT:
             continue
+        report = f"The {mode}'s error on held-out values: {_rms(errors):.3f} °C"
         if wanted:
             share = min(1, math.sqrt(observations / _AMPLE_VALUES))
             steps = math.ceil(_NETWORK_STEPS[mode] * settings.effort * share)
             folder = checkpoint and checkpoint.with_name(mode)
             _add_layer(model, mode, sample, steps, folder, progress)
             neural = _validate(model, validation, causal)
+            report += f" as a linear model, {_rms(neural[0]):.3f} °C with the network"
             if _score(*neural) < _score(errors, stds):
                 errors, stds = neural
             else:
                 del model.layers[mode]
-        model.std_factors[int(causal)] = _std_factor(errors, stds)
+                report += ", which is left out"
+        logger.info("%s.", report)
+        model.std_factors[int(causal)] = _std_factor(errors, stds, len(validation))
 
     if sample.held_out_share > 0.05:
         model.background = fit_background(torch.tensor(field.values), sample.phase, field.step)
@@ -179,9 +183,11 @@ def _validate(
         scene, known = model(scene, causal), ~target.isnan()
         errors.append((scene.mean - target)[known])
         stds.append(scene.variance[known].sqrt())
-    error, std = torch.cat(errors), torch.cat(stds)
-    logger.info("validation RMSE %.4f (causal: %s)", error.square().mean().sqrt(), causal)
-    return error, std
+    return torch.cat(errors), torch.cat(stds)
+
+
+def _rms(errors: Tensor) -> float:
+    return float(errors.square().mean().sqrt())
 
 
 def _score(errors: Tensor, stds: Tensor) -> Tensor:
@@ -189,6 +195,13 @@ def _score(errors: Tensor, stds: Tensor) -> Tensor:
     return ((errors.square() / stds).mean() * stds.mean()).sqrt()
 
 
-def _std_factor(errors: Tensor, stds: Tensor) -> float:
-    """What makes the 95% band hold 95% of the errors."""
-    return max(float(np.quantile((errors.abs() / stds).numpy(), 0.95)) / 1.96, 0.1)
+def _std_factor(errors: Tensor, stds: Tensor, windows: int) -> float:
+    """What makes the 95% band hold 95% of the errors, plus the standard error of that share.
+
+    Calm and rough spells last for weeks, so each window counts as one sample.
+    """
+    ratios, level = (errors.abs() / stds).numpy(), 0.95
+    if windows >= _WINDOWS_FOR_A_MARGIN:
+        held = np.array_split(ratios <= np.quantile(ratios, level), windows)
+        level += min(float(np.std([part.mean() for part in held], ddof=1)) / windows**0.5, 0.01)
+    return max(float(np.quantile(ratios, level)) / 1.96, 0.1)
