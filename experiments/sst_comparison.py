@@ -169,6 +169,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "clouded", type=Path, nargs="?", help="its observations (default: simulated clouds)"
     )
+    parser.add_argument("--region", type=float, nargs=4, metavar=("WEST", "EAST", "SOUTH", "NORTH"))
     parser.add_argument("--output", type=Path, default=Path("outputs/sst_comparison"))
     parser.add_argument(
         "--methods",
@@ -182,8 +183,9 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
 
     try:
-        truth = read_field(args.truth)
-        clouded = under_clouds(truth) if args.clouded is None else read_field(args.clouded)
+        read = partial(read_field, region=args.region)
+        truth = read(args.truth)
+        clouded = under_clouds(truth) if args.clouded is None else read(args.clouded)
     except (OSError, ValueError) as error:
         parser.error(str(error))
     axes = ("time", "latitude", "longitude")
