@@ -56,7 +56,7 @@ def alboran(path: Path, folder: Path) -> Iterator[Case]:
 
 
 def interpolation_error(clouded: Path, hidden: xr.DataArray) -> float:
-    """Score optimal interpolation, tuned on the same file. It too is told of the absent day."""
+    """Score optimal interpolation, tuned on the same file."""
     field = read_field(clouded)
     days = (hidden.time - hidden.time[0]).dt.days.values
     truth = np.full(field.shape, np.nan)

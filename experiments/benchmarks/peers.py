@@ -27,8 +27,9 @@ def dynamax(case: Case, data: Data) -> Iterator[Call]:
     import jax.numpy as jnp
     from dynamax.linear_gaussian_ssm import inference
 
-    jax.config.update("jax_enable_x64", case.dtype == torch.float64)
-    *parameters, y = (jnp.asarray(x.cpu().numpy()) for x in data)
+    precision = partial(jax.enable_x64, case.dtype == torch.float64)
+    with precision():
+        *parameters, y = (jnp.asarray(x.cpu().numpy()) for x in data)
 
     def one(diagonal: bool, parameters: Any, y: Any) -> Any:
         F, H, Q, r = parameters
@@ -55,9 +56,14 @@ def dynamax(case: Case, data: Data) -> Iterator[Call]:
             return jax.tree.leaves(run(parameters))
         return jax.tree.leaves(jax.value_and_grad(run)(parameters))
 
+    def call(compiled: Any) -> Sequence[Any]:
+        with precision():
+            return jax.block_until_ready(compiled(parameters, y))
+
     for diagonal in (False, True):
-        compiled = jax.jit(partial(job, diagonal)).lower(parameters, y).compile()
-        yield lambda compiled=compiled: jax.block_until_ready(compiled(parameters, y))
+        with precision():
+            compiled = jax.jit(partial(job, diagonal)).lower(parameters, y).compile()
+        yield partial(call, compiled)
 
 
 def torch_loop(case: Case, data: Data) -> Iterator[Call]:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
-_FACTORS = (1, 4, 16)
+# Each level's block size, and how many patches wide a map may be before a coarser level is added.
+# Levels are estimated in turn and not jointly, so one that is not needed costs accuracy.
+_LEVELS = ((1, 2), (4, 4), (16, math.inf))
 # Sea cells times steps, and the richest patches that can fill so many in a few minutes.
 _PATCHES = (
     (12e6, {"size": 20, "overlap": 10, "modes": 100, "fast_modes": 12}),
     (40e6, {"size": 16, "overlap": 5, "modes": 56, "fast_modes": 8}),
-    (float("inf"), {"size": 12, "overlap": 3, "modes": 28, "fast_modes": 4}),
+    (math.inf, {"size": 12, "overlap": 3, "modes": 28, "fast_modes": 4}),
 )
 # A model trained on a short record may be given a longer one.
 _LEAST_STEPS = 365
@@ -18,10 +21,10 @@ _LEAST_STEPS = 365
 def choose_levels(grid: tuple[int, int], sea_cells: int, steps: int) -> list[dict[str, Any]]:
     """Return the arguments of each `Level`, coarsest first."""
     levels: list[dict[str, Any]] = []
-    for factor in _FACTORS:
+    for factor, widest in _LEVELS:
         work = sea_cells * max(steps, _LEAST_STEPS) / factor
         patches = next(patches for limit, patches in _PATCHES if work <= limit)
         levels.insert(0, {"factor": factor, **patches})
-        if max(grid) <= 2 * patches["size"] * factor:
+        if max(grid) <= widest * patches["size"] * factor:
             break
     return levels
