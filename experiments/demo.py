@@ -38,7 +38,7 @@ def write_files(folder: Path) -> tuple[Path, Path]:
 
 def interpolate(maps: np.ndarray) -> np.ndarray:
     """Fill each map from its own values: linearly between them, and by the nearest beyond."""
-    filled, cells = np.zeros_like(maps), tuple(np.indices(maps.shape[1:]))
+    filled, cells = np.full_like(maps, np.nanmean(maps)), tuple(np.indices(maps.shape[1:]))
     for step, values in enumerate(maps):
         if (seen := ~np.isnan(values)).sum() > 2:
             linear, nearest = (
@@ -72,6 +72,7 @@ def main() -> None:
         "each cell's seasonal cycle": seasons,
         "the cycle plus the last seen anomaly": seasons + persistence(anomalies),
         "the cycle plus interpolated anomalies": seasons.numpy() + interpolate(anomalies.numpy()),
+        "each map, interpolated": interpolate(clouded.values),
         "torchkf": filled,
     }
     print(f"\nRoot-mean-square error over the {clouded.gaps.sum():,} hidden values")

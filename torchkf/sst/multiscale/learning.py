@@ -32,7 +32,7 @@ _EM_ROUNDS, _EM_LEAST_STEPS, _EM_MOST_PATCH_STEPS = 4, 300, 60_000
 _NETWORK_STEPS, _NETWORK_LENGTH, _CLOUD_DRAWS = {"smoother": 150, "filter": 100}, 12, 6
 # Networks get their full training from this many observations on, and none below the other.
 _AMPLE_VALUES, _LEAST_VALUES = 500_000, 5_000
-_LEAST_HELD_OUT, _WINDOWS_FOR_A_MARGIN = 200, 4
+_LEAST_HELD_OUT, _WINDOWS_FOR_A_MARGIN, _PARTS_FOR_TRUST = 200, 4, 8
 _STAGE_KIND = "sst-linear-stage"
 
 
@@ -63,6 +63,9 @@ def learn(
             folder = checkpoint and checkpoint.with_name(mode)
             _add_layer(model, mode, sample, steps, folder, progress)
             neural = _validate(model, validation, causal)
+            if sample.is_short:
+                model.get_buffer(f"layers.{mode}.trust").fill_(_trust(errors, neural[0]))
+                neural = _validate(model, validation, causal)
             report += f" as a linear model, {_rms(neural[0]):.3f} °C with the network"
             if _score(*neural) < _score(errors, stds):
                 errors, stds = neural
@@ -188,6 +191,18 @@ def _validate(
 
 def _rms(errors: Tensor) -> float:
     return float(errors.square().mean().sqrt())
+
+
+def _trust(linear_errors: Tensor, neural_errors: Tensor) -> float:
+    """Shrink a gain that is not clearly above its own noise.
+
+    On a short record a network can learn the very maps that it is validated on, and then does
+    harm in large gaps.
+    """
+    parts = (linear_errors.square() - neural_errors.square()).tensor_split(_PARTS_FOR_TRUST)
+    gains = torch.stack([part.mean() for part in parts])
+    gain, noise = float(gains.mean()), 2 * float(gains.std()) / len(gains) ** 0.5
+    return gain**2 / (gain**2 + noise**2) if gain > 0 else 0.0
 
 
 def _score(errors: Tensor, stds: Tensor) -> Tensor:

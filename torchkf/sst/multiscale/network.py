@@ -41,8 +41,12 @@ class NeuralPatchLayer(nn.Module):
         shape: `(height, width)` of a patch.
         causal: Whether this is the filter, whose network sees no later step.
         seasonal: Whether the network is told the time of year.
+
+    Attributes:
+        trust: The share of the network's change to the mean that is applied.
     """
 
+    trust: Tensor
     pool: Tensor
     unpool: Tensor
     products: Tensor
@@ -59,6 +63,7 @@ class NeuralPatchLayer(nn.Module):
         pool = functional.adaptive_avg_pool2d(cells, self.nodes).flatten(1)
         self.register_buffer("unpool", unpool, persistent=False)
         self.register_buffer("pool", pool, persistent=False)
+        self.register_buffer("trust", basis.new_ones(()))
         self.register_buffer("products", (basis.T * unpool[:, None]) @ basis)
 
         features = _STEP_FEATURES * len(self.lags) + _OTHER_FEATURES
@@ -79,7 +84,8 @@ class NeuralPatchLayer(nn.Module):
             mean, cov = posterior(model, data.y, self.causal)
             variance = variance_of_cells(cov, self.pool.T @ H)
             del cov
-            features, slopes = self._features(data, mean @ H.T, variance)
+            linear = mean @ H.T
+            features, slopes = self._features(data, linear, variance)
         broad, fine, shift, fast, push, noise, correction, spread = self._maps(features).unbind(2)
 
         noises = unwrap(model.emission_cov).values * (noise @ self.unpool).exp()
@@ -96,7 +102,7 @@ class NeuralPatchLayer(nn.Module):
         mean, cov = posterior(model, data.y, self.causal)
         cells = variance_of_cells(cov, H) + unresolved + data.base_variance.flatten(2)
         mean = mean @ H.T + (0.3 * correction * variance.sqrt()) @ self.unpool
-        return mean, cells * (spread @ self.unpool).exp()
+        return linear.lerp(mean, self.trust), cells * (spread @ self.unpool).exp()
 
     def _cov(
         self, Q: Tensor, slopes: Tensor, broad: Tensor, fine: Tensor, fast: Tensor, shift: Tensor

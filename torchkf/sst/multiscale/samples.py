@@ -40,6 +40,7 @@ class Sample:
     Attributes:
         values: The whole field without the held-out cells. Nothing else is learned from.
         windows: All the windows, those for validation first.
+        is_short: Whether the windows are so few that training also uses those for validation.
         held_out_share: The share of the field's observations that is held out.
     """
 
@@ -48,12 +49,13 @@ class Sample:
         self.sea, self.phase = torch.tensor(field.sea), torch.tensor(field.phase)
         rng = np.random.default_rng(seed)
         self.windows = _choose_windows(self.values, rng)
+        self.is_short = len(self.windows) <= 6
         size = self.values[self.windows[0]].numel()
         count = min(max(_VALIDATION_VALUES // size, 2), math.ceil(len(self.windows) / 6))
         self._targets = []
         for window in self.windows[:count]:
             values = self.values[window]
-            hidden = self._clouds(window, 0.25 if len(self.windows) > 6 else 0.12, rng)
+            hidden = self._clouds(window, 0.12 if self.is_short else 0.25, rng)
             if 2 * hidden.sum() > (~values.isnan()).sum() and len(self.windows) == 1:
                 hidden[len(hidden) // 2 :] = False
             self._targets.append(values.masked_fill(~hidden, torch.nan))
@@ -77,7 +79,7 @@ class Sample:
     def trials(self, model: MultiscaleKalman, most_draws: int) -> list[Trial]:
         """Hide further cells in the windows, in several ways if they are few."""
         rng = np.random.default_rng([self.seed, 2])
-        windows = self.windows[len(self._targets) :] if len(self.windows) > 6 else self.windows
+        windows = self.windows if self.is_short else self.windows[len(self._targets) :]
         size = sum(self.values[window].numel() for window in windows)
         trials = []
         for window in windows * min(max(SAMPLE_VALUES // size, 1), most_draws):

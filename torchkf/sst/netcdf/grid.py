@@ -133,7 +133,8 @@ def same_grid(first: Gridded, second: Gridded) -> bool:
 
 def describe_grid(grid: Gridded) -> str:
     y, x = grid.latitude, grid.longitude
-    return f"{len(y)} x {len(x)} cells, {y[0]:g} to {y[-1]:g} N, {x[0]:g} to {x[-1]:g} E"
+    south, north, west, east = (f"{round(float(edge), 3):g}" for edge in (y[0], y[-1], x[0], x[-1]))
+    return f"{len(y)} x {len(x)} cells, {south} to {north} N, {west} to {east} E"
 
 
 def _find_axis(dataset: xr.Dataset, name: str, kind: str) -> str:
