@@ -65,7 +65,7 @@ def triangularize(A: Tensor) -> Tensor:
     and enter triangular solves. Elsewhere they are finite, and exact for L Lᵀ.
     """
     L, _ = rotate(A)
-    return L @ cholesky_turn(L)
+    return L @ cholesky_turn(L) if _may_have_derivative(L) else L
 
 
 def cholesky_turn(L: Tensor) -> Tensor:
